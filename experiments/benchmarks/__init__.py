@@ -1,0 +1,1 @@
+"""Speed and memory beside the peers. Run `python -m experiments.benchmarks` on an idle machine."""

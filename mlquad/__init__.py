@@ -1,0 +1,65 @@
+"""Nested integrals, and the estimators built on them, each number with its integration error.
+
+The public interface is `__all__` and `mlquad.problems`. Each name loads on first use.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from mlquad import problems as problems
+    from mlquad.measures import Exponential as Exponential
+    from mlquad.measures import Independent as Independent
+    from mlquad.measures import Normal as Normal
+    from mlquad.measures import Uniform as Uniform
+    from mlquad.plots import plot_convergence as plot_convergence
+    from mlquad.rules.base import Quadrature as Quadrature
+    from mlquad.rules.base import Rule as Rule
+    from mlquad.rules.monte_carlo import MonteCarlo as MonteCarlo
+    from mlquad.rules.optimal_weights import OptimalWeights as OptimalWeights
+    from mlquad.rules.product import Product as Product
+    from mlquad.rules.sample import Sample as Sample
+    from mlquad.rules.smolyak import Smolyak as Smolyak
+    from mlquad.rules.sobol import Sobol as Sobol
+    from mlquad.solver.api import integrate as integrate
+    from mlquad.solver.api import nested_integrate as nested_integrate
+    from mlquad.solver.compiled import compiled as compiled
+    from mlquad.solver.result import Result as Result
+    from mlquad.support.checks import AccuracyWarning as AccuracyWarning
+
+_HOMES = {
+    "Exponential": "measures",
+    "Independent": "measures",
+    "Normal": "measures",
+    "Uniform": "measures",
+    "plot_convergence": "plots",
+    "Quadrature": "rules.base",
+    "Rule": "rules.base",
+    "MonteCarlo": "rules.monte_carlo",
+    "OptimalWeights": "rules.optimal_weights",
+    "Product": "rules.product",
+    "Sample": "rules.sample",
+    "Smolyak": "rules.smolyak",
+    "Sobol": "rules.sobol",
+    "integrate": "solver.api",
+    "nested_integrate": "solver.api",
+    "compiled": "solver.compiled",
+    "Result": "solver.result",
+    "AccuracyWarning": "support.checks",
+}
+__all__ = sorted([*_HOMES, "problems"])
+
+
+def __getattr__(name: str) -> object:
+    if name == "problems":
+        return _import_module("mlquad.problems")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mlquad' has no attribute {name!r}")
+    globals()[name] = getattr(_import_module(f"mlquad.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,40 @@
+"""The `mlquad` command."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+
+
+@app.callback()
+def _overview() -> None:
+    """Nested integrals and the estimators built on them, each number with its integration error."""
+
+
+@app.command()
+def demo(
+    output: Annotated[Path, typer.Option(help="Where to save the plot.")] = Path("mlquad-demo.png"),
+) -> None:
+    """Compare the sparse and full tensor products, and evaluate a likelihood on real data."""
+    from mlquad.demo import run
+
+    _require_folder(output)
+    run(output)
+
+
+def _require_folder(output: Path) -> None:
+    if not output.parent.is_dir():
+        raise ValueError(f"cannot write {output}: the folder {output.parent} does not exist")
+
+
+def main() -> None:
+    try:
+        app()
+    except (ValueError, TypeError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(1)

@@ -1,0 +1,219 @@
+"""Probability measures, and their maps from and to the unit cube."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from mlquad.support import checks
+from mlquad.support.checks import Array, Frozen
+
+
+class Measure(Frozen, ABC):
+    """A probability measure on R^dim. Every array has the coordinates on its last axis."""
+
+    dim: int
+    # The one-dimensional distribution of which this measure is an affine image, if there is one.
+    _standard: str | None = None
+
+    @abstractmethod
+    def _from_cube(self, cube: Array) -> Array:
+        """Map uniform points, strictly inside the unit cube, to points with this distribution."""
+
+    @abstractmethod
+    def _to_cube(self, points: Array) -> Array:
+        """The inverse of `_from_cube`."""
+
+    @abstractmethod
+    def _log_density(self, points: Array) -> Array: ...
+
+    def _from_scratch_cube(self, cube: Array) -> Array:
+        """`_from_cube` to rounding, for an array that may be overwritten."""
+        return self._from_cube(cube)
+
+    def _from_standard(self, points: Array) -> Array:
+        """The affine map from independent `_standard` coordinates."""
+        raise NotImplementedError
+
+    @property
+    def _is_bounded(self) -> bool:
+        return False
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.dim})"
+
+
+class Uniform(Measure):
+    """The uniform distribution on a box. `low` and `high` are numbers or have shape (dim,).
+
+    >>> mq.Product(mq.Uniform(1, low=2, high=4)).at(1).nodes
+    array([[3.]])
+    """
+
+    _standard = "uniform"
+
+    def __init__(self, dim: int, low: ArrayLike = 0, high: ArrayLike = 1) -> None:
+        self.dim = checks.integer("dim", dim)
+        self.low = checks.vector("low", low, self.dim)
+        self.high = checks.vector("high", high, self.dim)
+        if (self.low >= self.high).any():
+            raise ValueError(f"low must be below high in every coordinate, got {self.low} and {self.high}")
+        self._freeze()
+
+    def _from_standard(self, points: Array) -> Array:
+        if not self.low.any() and (self.high == 1).all():
+            return points
+        return self.low + (self.high - self.low) * points
+
+    def _from_cube(self, cube: Array) -> Array:
+        return self._from_standard(cube)
+
+    def _to_cube(self, points: Array) -> Array:
+        return (points - self.low) / (self.high - self.low)
+
+    def _log_density(self, points: Array) -> Array:
+        inside = ((points >= self.low) & (points <= self.high)).all(axis=-1)
+        return np.where(inside, -np.log(self.high - self.low).sum(), -np.inf)
+
+    @property
+    def _is_bounded(self) -> bool:
+        return True
+
+
+class Normal(Measure):
+    """The normal distribution N(mean, cov), standard by default.
+
+    `mean` is a number or has shape (dim,). `cov` has shape (dim, dim), or holds the variances of
+    independent coordinates as a number or with shape (dim,). Nodes are mean + L x, with L L' = cov.
+
+    >>> q = mq.Product(mq.Normal(2, cov=[[1, 0.5], [0.5, 1]])).exact_to(2)
+    >>> round(float(q.weights @ q.nodes.prod(axis=1)), 12)
+    0.5
+    """
+
+    _standard = "normal"
+
+    def __init__(self, dim: int, mean: ArrayLike | None = None, cov: ArrayLike | None = None) -> None:
+        self.dim = checks.integer("dim", dim)
+        self.mean = checks.vector("mean", 0 if mean is None else mean, self.dim)
+        matrix = checks.finite_array("cov", 1 if cov is None else cov)
+        if matrix.ndim < 2:
+            matrix = np.diag(checks.vector("cov", matrix, self.dim))
+        if matrix.shape != (self.dim, self.dim):
+            raise ValueError(f"cov must have shape ({self.dim}, {self.dim}), got {matrix.shape}")
+        self.cov = checks.read_only(matrix)
+        self._factor = None if cov is None else checks.cholesky("cov", matrix)
+        self._freeze()
+
+    def _from_standard(self, points: Array) -> Array:
+        if self._factor is not None:
+            points = (points.reshape(-1, self.dim) @ self._factor.T).reshape(points.shape)
+        return points + self.mean if self.mean.any() else points
+
+    def _to_standard(self, points: Array) -> Array:
+        centred = points - self.mean
+        return centred if self._factor is None else centred @ np.linalg.inv(self._factor).T
+
+    def _from_cube(self, cube: Array) -> Array:
+        return self._from_standard(special.ndtri(cube))
+
+    def _from_scratch_cube(self, cube: Array) -> Array:
+        if cube.size < 2**15:  # Small problems never pay for loading numba.
+            return self._from_cube(cube)
+        from mlquad.support.quantiles import overwrite_with_quantiles
+
+        return self._from_standard(overwrite_with_quantiles(cube))
+
+    def _to_cube(self, points: Array) -> Array:
+        return special.ndtr(self._to_standard(points))
+
+    def _log_density(self, points: Array) -> Array:
+        log_scale = 0 if self._factor is None else np.log(np.diag(self._factor)).sum()
+        return (
+            -0.5 * ((self._to_standard(points) ** 2).sum(axis=-1) + self.dim * np.log(2 * np.pi)) - log_scale
+        )
+
+
+class Exponential(Measure):
+    """Independent exponential coordinates with density rate * exp(-rate * x).
+
+    >>> mq.Product(mq.Exponential(1, rate=4)).at(1).nodes
+    array([[0.25]])
+    """
+
+    _standard = "exponential"
+
+    def __init__(self, dim: int, rate: ArrayLike = 1) -> None:
+        self.dim = checks.integer("dim", dim)
+        self.rate = checks.vector("rate", rate, self.dim)
+        if (self.rate <= 0).any():
+            raise ValueError(f"rate must be positive, got {self.rate}")
+        self._freeze()
+
+    def _from_standard(self, points: Array) -> Array:
+        return points / self.rate
+
+    def _from_cube(self, cube: Array) -> Array:
+        return -np.log1p(-cube) / self.rate
+
+    def _to_cube(self, points: Array) -> Array:
+        return -np.expm1(-self.rate * points)
+
+    def _log_density(self, points: Array) -> Array:
+        return np.where(points >= 0, np.log(self.rate) - self.rate * points, -np.inf).sum(axis=-1)
+
+
+class Independent(Measure):
+    """Independent coordinates, each a frozen scipy.stats distribution, reached through its quantile function.
+
+    >>> from scipy import stats
+    >>> mq.Independent(stats.beta(2, 3), stats.t(5)).dim
+    2
+    """
+
+    def __init__(self, *distributions: Any) -> None:
+        if not distributions:
+            raise ValueError("Independent needs at least one frozen scipy.stats distribution")
+        for position, distribution in enumerate(distributions):
+            if not hasattr(distribution, "dist") or not hasattr(distribution, "ppf"):
+                raise TypeError(
+                    f"distribution {position} must be a frozen scipy.stats distribution such as "
+                    f"stats.beta(2, 3), got {distribution!r}"
+                )
+            median = distribution.ppf(0.5)
+            if np.ndim(median) or not np.isfinite(median):
+                raise ValueError(
+                    f"distribution {position} needs valid scalar parameters; its median is {median}"
+                )
+        self.distributions = distributions
+        self.dim = len(distributions)
+        self._freeze()
+
+    def _by_coordinate(self, method: str, points: Array) -> Array:
+        columns = [getattr(each, method)(points[..., k]) for k, each in enumerate(self.distributions)]
+        return np.stack(columns, axis=-1)
+
+    def _from_cube(self, cube: Array) -> Array:
+        points = self._by_coordinate("ppf", cube)
+        # A discrete distribution's ppf(0) lies one below its support.
+        return np.maximum(points, [each.support()[0] for each in self.distributions])
+
+    def _to_cube(self, points: Array) -> Array:
+        return self._by_coordinate("cdf", points)
+
+    def _log_density(self, points: Array) -> Array:
+        if not all(hasattr(each.dist, "logpdf") for each in self.distributions):
+            raise TypeError("a density is needed here, so every distribution must be continuous")
+        return self._by_coordinate("logpdf", points).sum(axis=-1)
+
+    @property
+    def _is_bounded(self) -> bool:
+        return bool(np.isfinite([each.support() for each in self.distributions]).all())
+
+
+def as_measure(measure: object) -> Measure:
+    if not isinstance(measure, Measure):
+        raise TypeError(f"measure must be a measure such as mq.Normal(2) or mq.Uniform(2), got {measure!r}")
+    return measure

@@ -1,0 +1,74 @@
+"""Figures."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import pyplot
+from numpy.typing import ArrayLike
+
+from mlquad.support import checks
+
+# Okabe and Ito's palette, which survives colour blindness; the markers survive grey print.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_MARKERS = "os^Dv<>P"
+
+
+def plot_convergence(
+    curves: Mapping[str, tuple[ArrayLike, ArrayLike]],
+    slopes: Sequence[float] = (),
+    *,
+    ax: Any = None,
+    styles: Mapping[str, Mapping[str, Any]] | None = None,
+) -> Any:
+    """Draw error against cost on logarithmic axes, and return the matplotlib axes.
+
+    `curves` maps a label to (evaluations, errors). Each of `slopes` adds a reference line N**slope.
+    `styles` maps a label to keywords for `Axes.plot`. An error of exactly zero leaves a gap.
+
+    >>> ax = mq.plot_convergence({"Monte Carlo": ([10, 100, 1000], [0.3, 0.1, 0.03])}, slopes=[-0.5])
+    >>> ax.get_xscale()
+    'log'
+    """
+    if not curves:
+        raise ValueError("curves is empty; pass {label: (evaluations, errors)}")
+    ax = ax or pyplot.subplots(layout="constrained")[1]
+    points = []
+    for position, (label, (evaluations, errors)) in enumerate(curves.items()):
+        x = checks.finite_array(f"the evaluations of {label!r}", evaluations)
+        y = np.abs(checks.finite_array(f"the errors of {label!r}", errors))
+        if x.ndim != 1 or x.shape != y.shape or not x.size or (x <= 0).any():
+            raise ValueError(f"curve {label!r} needs positive evaluations and one error for each")
+        style = {
+            "color": _COLOURS[position % 7],
+            "marker": _MARKERS[position % 8],
+            "markersize": 4,
+            "linewidth": 1.2,
+        }
+        ax.loglog(x, np.where(y > 0, y, np.nan), label=label, **(style | dict((styles or {}).get(label, {}))))
+        points += [(cost, error) for cost, error in zip(x, y, strict=True) if error > 0]
+    if points:
+        _reference_lines(ax, np.array(points), slopes)
+    ax.set(xlabel="evaluations $N$", ylabel="error")
+    ax.grid(alpha=0.25, linewidth=0.5)
+    ax.legend(fontsize="small", loc="lower left")
+    return ax
+
+
+def _reference_lines(ax: Any, points: checks.Array, slopes: Sequence[float]) -> None:
+    first, last = points[:, 0].min(), points[:, 0].max()
+    top, bottom = points[points[:, 0] <= 10 * first, 1].max(), points[:, 1].min()
+    for slope in slopes:
+        # A steep line ends where it leaves the data, so that it does not stretch the axes.
+        end = last if top * (last / first) ** slope >= bottom else first * (bottom / top) ** (1 / slope)
+        height = top * (end / first) ** slope
+        ax.loglog([first, end], [top, height], color="0.45", linewidth=0.8, linestyle=":")
+        ax.annotate(
+            f"$N^{{{slope:.3g}}}$",
+            (end, height),
+            (2, 2),
+            textcoords="offset points",
+            color="0.3",
+            fontsize="small",
+        )
+    ax.margins(x=0.1)

@@ -1,0 +1,101 @@
+"""One-dimensional families, from which sparse grids and product rules are built."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache, partial
+
+import numpy as np
+from scipy import fft
+
+from mlquad.measures import Measure
+from mlquad.rules.gauss import gauss
+from mlquad.support import checks
+from mlquad.support.checks import Array
+
+
+@dataclass(frozen=True)
+class Family:
+    """Rules of order 1, 2, ... for one standard distribution.
+
+    Orders follow Smolyak's construction, so neighbours may be the same rule. A nested family lists
+    each rule's nodes in the order in which they first appear.
+    """
+
+    name: str
+    standard: str
+    nested: bool
+    last_order: int
+    size: Callable[[int], int]
+    degree: Callable[[int], int]
+    rule: Callable[[int], tuple[Array, Array]]
+    has_endpoints: bool = False
+    has_centre: bool = True  # Every rule of odd size holds the node of order 1.
+
+    def place(self, nodes: Array, measure: Measure) -> Array:
+        """Map nodes (n, dim) from the family's own distribution to the measure."""
+        return (
+            measure._from_standard(nodes) if measure._standard == self.standard else measure._from_cube(nodes)
+        )
+
+
+def _same(order: int) -> int:
+    return order
+
+
+def _gauss_degree(order: int) -> int:
+    return 2 * order - 1
+
+
+def _dyadic_size(order: int) -> int:
+    return 1 if order == 1 else (1 << (order - 1)) + 1
+
+
+def _coarse_first(intervals: int) -> Array:
+    """0, ..., intervals, sorted by the level of bisection at which each appears: the middle, the ends, ..."""
+    positions = np.arange(intervals + 1)
+    coarseness = positions & -positions
+    coarseness[[0, -1]] = intervals
+    coarseness[intervals // 2] = 2 * intervals
+    return np.argsort(-coarseness, kind="stable")
+
+
+@lru_cache(maxsize=32)
+def _clenshaw_curtis(order: int) -> tuple[Array, Array]:
+    if order == 1:
+        return np.array([0.5]), np.ones(1)
+    intervals = 1 << (order - 1)
+    # The weights are the cosine transform of the Chebyshev polynomials' means.
+    means = np.zeros(intervals + 1)
+    means[::2] = 1 / (1 - np.arange(0.0, intervals + 1, 2) ** 2)
+    weights = fft.dct(means, type=1) / intervals
+    weights[[0, -1]] /= 2
+    positions = _coarse_first(intervals)
+    return 0.5 + 0.5 * np.sin(np.pi * (positions / intervals - 0.5)), weights[positions]
+
+
+_FAMILIES = [
+    *(
+        Family(
+            "gauss", standard, False, 4096, _same, _gauss_degree, partial(gauss, standard), has_centre=centre
+        )
+        for standard, centre in (("uniform", True), ("normal", True), ("exponential", False))
+    ),
+    Family("clenshaw-curtis", "uniform", True, 24, _dyadic_size, _dyadic_size, _clenshaw_curtis, True),
+]
+
+
+def _fits(family: Family, measure: Measure) -> bool:
+    if family.standard == measure._standard:
+        return True
+    # A rule on the unit interval serves any measure through its quantile function, if that is finite there.
+    return family.standard == "uniform" and (measure._is_bounded or not family.has_endpoints)
+
+
+def family_for(name: str, measure: Measure) -> Family:
+    checks.one_of("family", name, dict.fromkeys(family.name for family in _FAMILIES))
+    fitting = [family for family in _FAMILIES if _fits(family, measure)]
+    named = [family for family in fitting if family.name == name]
+    if not named:
+        others = ", ".join(dict.fromkeys(repr(family.name) for family in fitting))
+        raise ValueError(f"family {name!r} does not fit {measure!r}; the families that do are {others}")
+    return max(named, key=lambda family: family.standard == measure._standard)

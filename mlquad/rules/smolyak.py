@@ -1,0 +1,159 @@
+"""Smolyak's sparse grids."""
+
+import itertools
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from functools import cache, lru_cache, reduce
+
+import numpy as np
+
+from mlquad.measures import Measure, as_measure
+from mlquad.rules.families import Family
+from mlquad.rules.grid import ASSUMED_SMOOTHNESS, Grid
+from mlquad.support.checks import Array
+
+# A step in a coordinate costs a whole number of these units, so sums of costs compare exactly.
+UNIT = 60
+
+
+class Smolyak(Grid):
+    """The sparse grid sum_{|k - 1| < order} D_k1 x ... x D_kd, where D_k = Q_k - Q_(k-1).
+
+    Q_k are the rules of `family`. Coinciding nodes are merged. The grid of a given order is exact to
+    total degree 2 * order - 1 with far fewer nodes than a product rule, but some weights are negative.
+
+    >>> len(mq.Smolyak(mq.Normal(5), family="gauss").exact_to(5))
+    61
+    """
+
+    rate = ASSUMED_SMOOTHNESS
+
+    def __init__(self, measure: Measure, family: str | None = None) -> None:
+        super().__init__(as_measure(measure), "gauss" if family is None else family)
+        self._costs = (UNIT,) * self.dim
+        self._freeze()
+
+    def _count(self, order: int) -> int:
+        if self.dim == 1:
+            return self._family.size(order)
+        return _count_nodes(self._family, self._costs, order)
+
+    def _degree(self, order: int) -> int:
+        if self.dim == 1:
+            return self._family.degree(order)
+        return _total_degree(self._family, self._costs, order)
+
+    def _build(self, order: int) -> tuple[Array, Array]:
+        if self.dim == 1:
+            nodes, weights = self._family.rule(order)
+            return nodes[:, None], weights
+        return _combine(self._family, self._costs, order)
+
+
+def _in_common_units(costs: tuple[int, ...], order: int) -> tuple[list[int], int]:
+    """The step costs and the budget, divided by their common factor."""
+    common = math.gcd(UNIT, *costs)
+    return [cost // common for cost in costs], (order - 1) * UNIT // common
+
+
+@lru_cache(maxsize=4096)
+def _count_nodes(family: Family, costs: tuple[int, ...], order: int) -> int:
+    """Counts nodes by the cost at which they first appear, one coordinate at a time."""
+    steps, budget = _in_common_units(costs, order)
+    sizes = np.array([family.size(k) for k in range(1, order + 1)], dtype=float)
+    if family.nested:
+        fresh = np.diff(sizes, prepend=0)
+    else:
+        # Symmetric rules of odd size share their middle node.
+        fresh = sizes - sizes % 2 * family.has_centre
+        fresh[0] = 1
+
+    def by_cost(new_nodes: Array) -> Array:
+        counts = np.ones(1)
+        for step in steps:
+            spread = np.zeros(budget + 1)
+            spread[::step] = new_nodes[: budget // step + 1]
+            counts = np.minimum(np.convolve(counts, spread)[: budget + 1], 1e100)
+        return counts
+
+    total = by_cost(fresh).sum()
+    if not family.nested:
+        # Cheap tensor products cancel out; their nodes survive only where they hold a shared middle.
+        fresh[0] = not family.has_centre
+        total -= by_cost(fresh)[: max(budget + 1 - sum(steps), 0)].sum()
+    return int(total)
+
+
+@lru_cache(maxsize=4096)
+def _total_degree(family: Family, costs: tuple[int, ...], order: int) -> int:
+    """One less than the lowest degree of a monomial that needs an index beyond the budget."""
+    steps, budget = _in_common_units(costs, order)
+    # The least power that needs k steps in its coordinate, for k = 0, ..., order.
+    powers = [0] + [family.degree(k) + 1 for k in range(1, order + 1)]
+    least = np.full(budget + 2, np.inf)  # least[c]: the lowest degree that costs c or more
+    least[0] = 0
+    spent = np.arange(budget + 2)
+    for step, repeats in Counter(steps).items():
+        for _ in range(min(repeats, order)):
+            options = [least[np.maximum(spent - k * step, 0)] + power for k, power in enumerate(powers)]
+            least = reduce(np.minimum, options)
+    return int(least[-1]) - 1
+
+
+def _indices(costs: tuple[int, ...], budget: int, first: int = 0) -> Iterator[tuple[tuple, tuple, int]]:
+    """Every index within the budget, as (coordinates above order 1, their orders, budget left)."""
+    yield (), (), budget
+    for coordinate in range(first, len(costs)):
+        for steps in range(1, budget // costs[coordinate] + 1):
+            for others, orders, left in _indices(costs, budget - steps * costs[coordinate], coordinate + 1):
+                yield (coordinate, *others), (steps + 1, *orders), left
+
+
+def _combine(family: Family, costs: tuple[int, ...], order: int) -> tuple[Array, Array]:
+    """The combination technique: a signed sum of tensor products, with equal nodes merged."""
+
+    @cache
+    def coefficient(left: int) -> int:
+        """Sum of (-1)^|e| over the 0-1 steps e that the budget left still pays for."""
+        signed = {0: 1}
+        for cost in costs:
+            for spent, count in list(signed.items()):
+                if spent + cost <= left:
+                    signed[spent + cost] = signed.get(spent + cost, 0) - count
+        return sum(signed.values())
+
+    # Indices with the same orders differ only in where they put them, so each group is built at once.
+    groups: dict[tuple, list[tuple]] = defaultdict(list)
+    for coordinates, orders, left in _indices(costs, (order - 1) * UNIT) if order > 1 else [((), (), 0)]:
+        if coefficient(left) or family.nested:
+            groups[orders].append((coefficient(left), *coordinates))
+
+    rules = [family.rule(k) for k in range(1, order + 1)]
+    values, ids = np.unique(np.concatenate([nodes for nodes, _ in rules]), return_inverse=True)
+    starts = np.cumsum([0] + [len(nodes) for nodes, _ in rules])
+    # A node's key is a sum of random 64-bit codes, one per coordinate away from the centre.
+    codes = np.random.PCG64(0).random_raw((len(costs), len(values)))
+    codes[:, ids[0]] = 0
+
+    keys, weights, blocks = [], [], []
+    for orders, members in groups.items():
+        table = np.array(members)
+        spans = [ids[starts[k - 1] : starts[k]] for k in orders]
+        points = np.stack(np.meshgrid(*spans, indexing="ij"), -1).reshape(-1, len(orders)) if orders else None
+        points = np.zeros((1, 0), dtype=int) if points is None else points
+        keys.append(codes[table[:, None, 1:], points[None]].sum(axis=-1).ravel())
+        tensor = reduce(np.kron, [np.ones(1), *(rules[k - 1][1] for k in orders)])
+        weights.append(np.outer(table[:, 0], tensor).ravel())
+        blocks.append((table[:, 1:], points))
+
+    _, first_seen, merged = np.unique(np.concatenate(keys), return_index=True, return_inverse=True)
+    by_appearance = np.argsort(first_seen)
+    first_seen = first_seen[by_appearance]
+    nodes = np.full((len(first_seen), len(costs)), values[ids[0]])
+    edges = np.cumsum([0] + [len(block) for block in keys])
+    for (places, points), (start, stop) in zip(blocks, itertools.pairwise(edges), strict=True):
+        rows = np.arange(*np.searchsorted(first_seen, [start, stop]))
+        member, point = np.divmod(first_seen[rows] - start, len(points))
+        nodes[rows[:, None], places[member]] = values[points[point]]
+    return nodes, np.bincount(merged, np.concatenate(weights))[by_appearance]

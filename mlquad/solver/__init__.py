@@ -1,0 +1,1 @@
+"""Index sets, level differences, block evaluation and tolerance control."""

@@ -1,0 +1,165 @@
+"""The sum over a given index set."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mlquad.rules.base import Rule
+from mlquad.solver.index_set import corners
+from mlquad.solver.integrand import Integrand, numpy_settings, task_rows
+from mlquad.solver.ladder import Ladder, chunks
+from mlquad.solver.moments import Moments
+from mlquad.solver.result import LevelRow, Result
+from mlquad.support import checks
+from mlquad.support.checks import Array
+from mlquad.support.meter import Meter
+from mlquad.support.workers import Workers
+
+# Below this many evaluations, threads cost more than they save.
+SMALL_BATCH = 2**16
+
+
+class _Term(NamedTuple):
+    """Q_outer (g_inner - g_previous), with g_0 = 0."""
+
+    outer: int
+    inner: int
+    previous: int
+
+
+class _Task(NamedTuple):
+    span: range
+    outer_levels: list[int]
+    inner_levels: list[int]
+    terms: list[_Term]
+
+
+@dataclass(frozen=True)
+class _Setup:
+    integrand: Integrand
+    outer: Ladder
+    inner: Ladder
+
+
+def _terms(depths: list[int]) -> list[_Term]:
+    pairs = corners(depths)
+    return [_Term(*pair, before) for pair, (_, before) in zip(pairs, [(0, 0), *pairs], strict=False)]
+
+
+def _needed(terms: list[_Term]) -> list[int]:
+    return sorted({level for term in terms for level in (term.inner, term.previous) if level})
+
+
+def term_costs(terms: list[_Term], outer: Rule, inner: Rule) -> list[int]:
+    """Evaluations that each term adds to those of the terms before it."""
+    costs = []
+    for term in terms:
+        fine, coarse = inner._size(term.inner), inner._size(term.previous) if term.previous else 0
+        if outer.nested:
+            inner_cost = fine - coarse if inner.nested else fine
+        else:
+            inner_cost = fine if inner.nested else fine + coarse
+        costs.append(outer._size(term.outer) * inner_cost)
+    return costs
+
+
+def _run(setup: _Setup, task: _Task) -> tuple[Array, list[Moments]]:
+    """This span's share of Q_i g_j for all its i and j, and the moments of each term's difference."""
+    with numpy_settings():
+        z = setup.outer.nodes(task.span)
+        values = setup.integrand.level_values(z, setup.inner, task.inner_levels, _needed(task.terms))
+        g = dict(zip(task.inner_levels, values, strict=True))
+        weights = setup.outer.weights(task.outer_levels, task.span)
+        table = np.stack([np.einsum("in,n...->i...", weights, column) for column in values], axis=1)
+        return table, [
+            Moments.of(
+                g[term.inner] - g.get(term.previous, 0), weights[task.outer_levels.index(term.outer)], 2
+            )
+            for term in task.terms
+        ]
+
+
+class TensorTable:
+    """Q_i g_j for the pairs of an index set that its sum needs, or that nesting gives for free."""
+
+    def __init__(self) -> None:
+        self.entries: dict[tuple[int, int], Array] = {}
+        self.moments: dict[_Term, Moments] = {}
+
+    def total(self, depths: list[int]) -> Array | None:
+        """The sum over an index set, or None if the table does not hold all of it."""
+        try:
+            total = sum(self.contribution(term) for term in _terms(depths))
+        except KeyError:
+            return None
+        return np.asarray(total) if np.isfinite(total).all() else None
+
+    def contribution(self, term: _Term) -> Array:
+        return self.entries[term.outer, term.inner] - (
+            self.entries[term.outer, term.previous] if term.previous else 0
+        )
+
+    def add(self, task: _Task, table: Array, moments: list[Moments]) -> None:
+        for i, row in zip(task.outer_levels, table, strict=True):
+            for j, entry in zip(task.inner_levels, row, strict=True):
+                self.entries[i, j] = self.entries.get((i, j), 0) + entry
+        for term, part in zip(task.terms, moments, strict=True):
+            self.moments[term] = part.plus(self.moments.get(term))
+
+
+def _tasks(setup: _Setup, terms: list[_Term]) -> list[tuple[int, _Task, int]]:
+    """(outer level, task, evaluations), coarse outer nodes first."""
+    nested, tasks = setup.outer.rule.nested, []
+    for level, shell in setup.outer.shells:
+        active = [term for term in terms if term.outer == level or (nested and term.outer > level)]
+        outer_levels = [i for i in setup.outer.levels if i == level or (nested and i > level)]
+        inner_levels = list(range(1, active[-1].inner + 1)) if setup.inner.rule.nested else _needed(active)
+        cost = sum(map(len, setup.inner.cover(inner_levels)))
+        for span in chunks(shell, task_rows(cost, setup.outer.rule.dim)):
+            tasks.append((level, _Task(span, outer_levels, inner_levels, active), cost * len(span)))
+    return tasks
+
+
+def sum_index_set(
+    integrand: Integrand, outer: Rule, inner: Rule, depths: list[int], request: str, meter: Meter
+) -> Result:
+    terms = _terms(depths)
+    meter.expected = sum(term_costs(terms, outer, inner))
+    meter.require(meter.expected, request, "Ask for less")
+    outer._checked_level(depths[0])
+    inner._checked_level(len(depths))
+    setup = _Setup(
+        integrand,
+        Ladder(outer, range(1, depths[0] + 1) if outer.nested else [term.outer for term in terms]),
+        Ladder(inner, range(1, len(depths) + 1) if inner.nested else _needed(terms), keep_nodes=True),
+    )
+    tasks, table, finished = _tasks(setup, terms), TensorTable(), 0
+    try:
+        with Workers(setup) as workers:
+            results = workers.map(_run, (task for _, task, _ in tasks), small=meter.expected < SMALL_BATCH)
+            for (_, task, cost), result in zip(tasks, results, strict=True):
+                table.add(task, *result)
+                meter.add(cost)
+                finished += 1
+    except KeyboardInterrupt:
+        if finished < len(tasks):
+            whole = [level for level in setup.outer.levels if level < tasks[finished][0]]
+            if not whole:
+                raise
+            checks.warn(f"interrupted: the result uses outer levels up to {whole[-1]} of {depths[0]}")
+            depths = [min(depth, whole[-1]) for depth in depths]
+    return _result(table, setup, depths, finished == len(tasks), meter.spent)
+
+
+def _result(table: TensorTable, setup: _Setup, depths: list[int], complete: bool, evaluations: int) -> Result:
+    terms, rows = _terms(depths), []
+    outer, inner = setup.outer.rule, setup.inner.rule
+    for term, cost in zip(terms, term_costs(terms, outer, inner), strict=True):
+        variance = table.moments[term].central(2) if complete else np.nan
+        sizes = len(setup.inner.span(term.inner)), len(setup.outer.span(term.outer))
+        rows.append(LevelRow(term.inner, term.outer, *sizes, cost, table.contribution(term), variance))
+    value = table.total(depths)
+    if value is None:
+        raise ValueError("the sum overflows although each value is finite; rescale the integrand")
+    return Result(value, np.nan, complete, evaluations, tuple(rows))

@@ -1,0 +1,48 @@
+"""Weighted moments that can be merged block by block."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from mlquad.support.checks import Array
+
+
+@dataclass(frozen=True)
+class Moments:
+    """sums[k] = sum_i w_i (y_i - pivot)^k. A pivot among the data avoids cancellation."""
+
+    pivot: Array
+    sums: Array
+
+    @classmethod
+    def of(cls, y: Array, weights: Array | None = None, order: int = 4) -> Self:
+        """Moments over the first axis of y."""
+        pivot = y[0 if weights is None else weights.argmax()].copy()
+        offsets = y - pivot
+        power = offsets.copy() if weights is None else (offsets.T * weights).T
+        sums = [np.full_like(pivot, len(y) if weights is None else weights.sum()), power.sum(axis=0)]
+        for _ in range(order - 1):
+            power *= offsets
+            sums.append(power.sum(axis=0))
+        return cls(pivot, np.array(sums))
+
+    def _about(self, pivot: Array) -> Array:
+        gap = self.pivot - pivot
+        return np.array(
+            [
+                sum(math.comb(k, i) * gap ** (k - i) * self.sums[i] for i in range(k + 1))
+                for k in range(len(self.sums))
+            ]
+        )
+
+    def plus(self, other: "Moments | None") -> "Moments":
+        return self if other is None else Moments(other.pivot, other.sums + self._about(other.pivot))
+
+    @property
+    def mean(self) -> Array:
+        return self.pivot + self.sums[1] / self.sums[0]
+
+    def central(self, order: int) -> Array:
+        return self._about(self.mean)[order] / self.sums[0]

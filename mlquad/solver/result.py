@@ -1,0 +1,77 @@
+"""What an integration returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from mlquad.support.checks import Array, read_only
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class LevelRow(NamedTuple):
+    inner_level: int
+    outer_level: int
+    inner_nodes: int
+    outer_nodes: int
+    cost: int
+    mean: Any
+    variance: Any
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """An integral with its error.
+
+    - `value`: a float, or an array (p,) for a vector-valued integrand.
+    - `error`: a 95% bound on |value - truth|, bias included; `nan` where none can be had.
+    - `converged`: False if a tolerance was missed or the run was interrupted.
+    - `evaluations`: the number of points at which phi, or f, was evaluated.
+
+    >>> r = mq.integrate(lambda x: x[:, 0] ** 2, mq.Product(mq.Normal(1)), 2)
+    >>> round(float(r), 12), r.evaluations
+    (1.0, 2)
+    """
+
+    value: Any
+    error: Any
+    converged: bool
+    evaluations: int
+    _rows: tuple[LevelRow, ...] = field(default=())
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "error", plain(np.broadcast_to(self.error, np.shape(self.value))))
+        object.__setattr__(self, "value", plain(self.value))
+
+    @property
+    def levels(self) -> pd.DataFrame:
+        """One row for each term Q_outer (g_inner - g_previous) of the sum.
+
+        `mean` is the term's contribution to `value`, `cost` its share of `evaluations`, and `variance`
+        the variance of the difference over the outer nodes.
+        """
+        import pandas as pd
+
+        rows = [row._replace(mean=plain(row.mean), variance=plain(row.variance)) for row in self._rows]
+        return pd.DataFrame(rows, columns=LevelRow._fields)
+
+    def __float__(self) -> float:
+        if np.size(self.value) != 1:
+            raise TypeError(f"the result has {np.size(self.value)} components; use result.value")
+        return float(np.ravel(self.value)[0])
+
+    def __repr__(self) -> str:
+        def text(numbers: Any, digits: int) -> str:
+            return np.array2string(np.asarray(numbers), formatter={"all": lambda x: f"{x:.{digits}g}"})
+
+        error = " (no error estimate)" if np.isnan(self.error).all() else f" +/- {text(self.error, 2)}"
+        status = "" if self.converged else ", NOT converged"
+        return f"{text(self.value, 12)}{error}, {self.evaluations:,} evaluations{status}"
+
+
+def plain(numbers: Any) -> float | Array:
+    return float(numbers) if np.ndim(numbers) == 0 else read_only(np.array(numbers, dtype=float))

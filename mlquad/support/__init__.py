@@ -1,0 +1,1 @@
+"""Plumbing shared by every layer: argument checks, workers, progress and SIMD arithmetic."""

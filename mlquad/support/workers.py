@@ -1,0 +1,100 @@
+"""Runs independent tasks on this machine's cores and returns their results in order."""
+
+import os
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, Self
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+_THREAD_VARIABLES = ("MLQUAD_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
+
+
+def thread_count() -> int:
+    for name in _THREAD_VARIABLES:
+        setting = os.environ.get(name, "")
+        if setting.isdigit() and int(setting) > 0:
+            return int(setting)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread while any of our work runs: its idle threads spin on the cores we need."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._modules_seen = threading.Lock(), 0, 0
+
+    def acquire(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                # Finding the libraries takes milliseconds, so look again only after an import.
+                if self._modules_seen != len(sys.modules):
+                    self._libraries, self._modules_seen = ThreadpoolController(), len(sys.modules)
+                self._limit = self._libraries.limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def release(self) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limit.restore_original_limits()
+
+
+_SERIAL_BLAS = _SerialBlas()
+
+
+class Workers:
+    """Applies `function(shared, task)` to many tasks. Use it as a context manager.
+
+    Results come back in task order, so sums do not depend on the number of threads.
+    """
+
+    def __init__(self, shared: Any) -> None:
+        self.shared = shared
+        # Work started from inside a task stays on that thread: the cores are already busy.
+        inside_task = threading.current_thread().name.startswith("mlquad")
+        self._threads = 1 if inside_task else thread_count()
+        self._pool: ThreadPoolExecutor | None = None
+
+    def __enter__(self) -> Self:
+        # glibc returns freed blocks to the system, and faults them in again at twice the cost of using them,
+        # until it has seen a larger block freed. This one is never touched, so it takes no memory.
+        np.empty(2**24, dtype=np.uint8)
+        _SERIAL_BLAS.acquire()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        _SERIAL_BLAS.release()
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)
+            self._pool = None
+
+    def map(
+        self, function: Callable[[Any, Any], Any], tasks: Iterable[Any], *, small: bool = False
+    ) -> Iterator[Any]:
+        """`small` marks a batch that takes less time than handing it to another thread would."""
+        if small or self._threads == 1:
+            return (function(self.shared, task) for task in tasks)
+        if self._pool is None:
+            self._pool = ThreadPoolExecutor(self._threads, thread_name_prefix="mlquad")
+        pool = self._pool
+        return in_order((pool.submit(function, self.shared, task) for task in tasks), 8 * self._threads)
+
+
+def in_order(futures: Iterator[Future[Any]], window: int) -> Iterator[Any]:
+    """Results of lazily submitted futures, with at most `window` of them held at once."""
+    pending: deque[Future[Any]] = deque()
+    try:
+        for future in futures:
+            pending.append(future)
+            if len(pending) >= window:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
