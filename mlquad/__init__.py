@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from mlquad.measures import Normal as Normal
     from mlquad.measures import Uniform as Uniform
     from mlquad.plots import plot_convergence as plot_convergence
+    from mlquad.plots import plot_levels as plot_levels
     from mlquad.rules.base import Quadrature as Quadrature
     from mlquad.rules.base import Rule as Rule
     from mlquad.rules.monte_carlo import MonteCarlo as MonteCarlo
@@ -35,6 +36,7 @@ _HOMES = {
     "Normal": "measures",
     "Uniform": "measures",
     "plot_convergence": "plots",
+    "plot_levels": "plots",
     "Quadrature": "rules.base",
     "Rule": "rules.base",
     "MonteCarlo": "rules.monte_carlo",

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib import pyplot
 from numpy.typing import ArrayLike
 
+from mlquad.solver.result import Result
 from mlquad.support import checks
 
 # Okabe and Ito's palette, which survives colour blindness; the markers survive grey print.
@@ -72,3 +73,47 @@ def _reference_lines(ax: Any, points: checks.Array, slopes: Sequence[float]) -> 
             fontsize="small",
         )
     ax.margins(x=0.1)
+
+
+def plot_levels(result: Result) -> Any:
+    """Draw a result's levels (size of the mean, variance, cost) and its index set. Returns the figure.
+
+    For a vector-valued result, each level shows its largest component.
+
+    >>> p = mq.problems.partial_information()
+    >>> r = mq.nested_integrate(p.F, p.phi, mq.Sobol(p.outer, 0), mq.Sobol(p.inner, 0), atol=1e-3)
+    >>> len(mq.plot_levels(r).axes)
+    4
+    """
+    if not isinstance(result, Result):
+        raise TypeError(f"result must come from integrate or nested_integrate, got {type(result).__name__}")
+    table = result.levels
+    figure, axes = pyplot.subplots(2, 2, figsize=(8, 6), layout="constrained")
+    panels = {
+        "mean": "|mean| of the difference",
+        "variance": "variance of the difference",
+        "cost": "evaluations",
+    }
+    for ax, (column, label) in zip(axes.flat, panels.items(), strict=False):
+        sizes = np.array([np.abs(entry).max() for entry in table[column]], dtype=float)
+        ax.plot(table["inner_level"], np.where(sizes > 0, sizes, np.nan), "o-", color=_COLOURS[0])
+        ax.set(ylabel=label, yscale="log" if (sizes > 0).any() else "linear")
+    first = table["inner_level"].iloc[0]
+    cells = [
+        (j, i)
+        for before, last, depth in zip(
+            [0, *table["inner_level"]], table["inner_level"], table["outer_level"], strict=False
+        )
+        for j in range(before + 1, last + 1)
+        for i in range(1, depth + 1)
+    ]
+    # Levels below the first row's are summed into it, and are drawn paler.
+    shades = [_COLOURS[5] if j < first else _COLOURS[0] for j, _ in cells]
+    axes[1, 1].scatter(*np.transpose(cells), c=shades, marker="s")
+    axes[1, 1].set(ylabel="outer level of the index set")
+    axes[1, 1].yaxis.get_major_locator().set_params(integer=True)
+    for ax in axes.flat:
+        ax.set(xlabel="inner level")
+        ax.xaxis.get_major_locator().set_params(integer=True)
+        ax.grid(alpha=0.25, linewidth=0.5)
+    return figure

@@ -255,6 +255,10 @@ class SingleLevel(Frozen, Rule):
         return repr(self._quadrature)
 
 
+# The inner rule of an integral that is not nested.
+NO_INNER_RULE = SingleLevel(Quadrature([0.0], [1.0]))
+
+
 def as_rule(name: str, rule: object) -> Rule:
     if not isinstance(rule, Rule):
         hint = f"; wrap the measure in one, as in mq.Sobol(mq.{rule!r})" if isinstance(rule, Measure) else ""

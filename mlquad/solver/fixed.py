@@ -4,10 +4,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from mlquad.rules.base import Rule
+from mlquad.rules.base import NO_INNER_RULE, Rule
+from mlquad.solver.fixed_error import fixed_error
 from mlquad.solver.index_set import corners
-from mlquad.solver.integrand import Integrand, numpy_settings, task_rows
+from mlquad.solver.integrand import SMALL_BATCH, Integrand, numpy_settings, task_rows
 from mlquad.solver.ladder import Ladder, chunks
 from mlquad.solver.moments import Moments
 from mlquad.solver.result import LevelRow, Result
@@ -15,9 +17,6 @@ from mlquad.support import checks
 from mlquad.support.checks import Array
 from mlquad.support.meter import Meter
 from mlquad.support.workers import Workers
-
-# Below this many evaluations, threads cost more than they save.
-SMALL_BATCH = 2**16
 
 
 class _Term(NamedTuple):
@@ -162,4 +161,10 @@ def _result(table: TensorTable, setup: _Setup, depths: list[int], complete: bool
     value = table.total(depths)
     if value is None:
         raise ValueError("the sum overflows although each value is finite; rescale the integrand")
-    return Result(value, np.nan, complete, evaluations, tuple(rows))
+    if complete and outer._independent_points and outer._streams_points and inner is NO_INNER_RULE:
+        count = rows[0].outer_nodes
+        spread = np.sqrt(np.abs(rows[0].variance) / (count - 1))
+        error = np.where((spread > 0) & (count >= 32), special.stdtrit(count - 1, 0.985) * spread, np.nan)
+    else:
+        error = fixed_error(table.total, depths, outer, inner)
+    return Result(value, error, complete, evaluations, tuple(rows))

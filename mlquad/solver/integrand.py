@@ -17,6 +17,8 @@ BLOCK = 2**18
 # Evaluations handed to a worker at once, and the most coordinates of outer nodes among them.
 TASK = 2**21
 TASK_COORDINATES = 2**17
+# Below this many evaluations, threads cost more than they save.
+SMALL_BATCH = 2**17
 
 
 @contextmanager
@@ -68,6 +70,11 @@ class Integrand:
         self._check_consistent("phi", raw.shape, raw.shape[2:])
         full = raw if raw.shape[:2] == (n, m) else np.broadcast_to(raw, (n, m, *raw.shape[2:]))
         return full if full.ndim == 2 else full.transpose(0, 2, 1)
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        """() or (p,), once F has been called."""
+        return self._trailing.get("F", self._trailing.get("f", ()))
 
     def outer_values(self, z: Array, t: Array) -> Array:
         """F as (n,) or (n, p), for t (n,) or (n, k). Not yet checked for finiteness."""

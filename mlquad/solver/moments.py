@@ -28,7 +28,7 @@ class Moments:
             sums.append(power.sum(axis=0))
         return cls(pivot, np.array(sums))
 
-    def _about(self, pivot: Array) -> Array:
+    def about(self, pivot: Array) -> Array:
         gap = self.pivot - pivot
         return np.array(
             [
@@ -38,11 +38,11 @@ class Moments:
         )
 
     def plus(self, other: "Moments | None") -> "Moments":
-        return self if other is None else Moments(other.pivot, other.sums + self._about(other.pivot))
+        return self if other is None else Moments(other.pivot, other.sums + self.about(other.pivot))
 
     @property
     def mean(self) -> Array:
         return self.pivot + self.sums[1] / self.sums[0]
 
     def central(self, order: int) -> Array:
-        return self._about(self.mean)[order] / self.sums[0]
+        return self.about(self.mean)[order] / self.sums[0]

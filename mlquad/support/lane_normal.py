@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from numpy.polynomial import Chebyshev, Polynomial
+from numpy.polynomial import chebyshev
 from scipy import fft, special
 
 from mlquad.support import lane_math
@@ -27,7 +27,7 @@ def interpolant(
     series[0] /= 2
     t = x * (2 / (high - low)) - (high + low) / (high - low)
     if degree <= 26:
-        return t.polynomial(Chebyshev(series).convert(kind=Polynomial).coef.tolist())
+        return t.polynomial(list(map(float, chebyshev.cheb2poly(series))))
     # Past that degree the monomials' coefficients cancel, so use Clenshaw's recurrence.
     twice, current, previous = t * 2, t.lift(0), t.lift(0)
     for coefficient in series[:0:-1]:

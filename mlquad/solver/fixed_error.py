@@ -1,0 +1,60 @@
+"""The error of a fixed index set, from the smaller sets inside it. It costs no evaluation."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from mlquad.rules.base import NO_INNER_RULE, Rule, SingleLevel
+from mlquad.solver.tails import rounding, tail
+from mlquad.support.checks import Array
+
+_STEPS_BACK = 6
+
+
+def fixed_error(
+    total: Callable[[list[int]], Array | None], depths: list[int], outer: Rule, inner: Rule
+) -> Array:
+    """`total` gives the sum over a smaller index set, or None where that would need new evaluations."""
+
+    def coarser_outer(steps: int) -> list[int]:
+        return [depth if _is_exact(outer, depth) else max(depth - steps, 1) for depth in depths]
+
+    def coarser_inner(steps: int) -> list[int]:
+        shifted = depths[:1] + depths[1 + steps :]
+        if not _is_exact(inner, len(depths)):
+            return shifted
+        return shifted + depths[-1:] * (len(depths) - len(shifted))
+
+    outer_error = _side_error(total, coarser_outer, outer, all(_is_exact(outer, depth) for depth in depths))
+    inner_error = _side_error(
+        total, coarser_inner, inner, _is_exact(inner, len(depths)) and depths[0] == depths[-1]
+    )
+    error = np.hypot(outer_error, inner_error) if outer.random and inner.random else outer_error + inner_error
+    return np.where(np.isfinite(error), error + rounding(np.asarray(total(depths))), np.nan)
+
+
+def _is_exact(rule: Rule, level: int) -> bool:
+    return rule._exhaustive and level == rule.max_level
+
+
+def _side_error(
+    total: Callable[[list[int]], Array | None],
+    coarser: Callable[[int], list[int]],
+    rule: Rule,
+    is_exact: bool,
+) -> Array:
+    if is_exact:
+        # Nothing is known of a lone Quadrature's own error.
+        return np.array(np.nan if isinstance(rule, SingleLevel) and rule is not NO_INNER_RULE else 0.0)
+    sets = [depths for depths, _ in itertools.groupby(map(coarser, range(_STEPS_BACK + 1)))]
+    totals = []
+    for depths in sets:
+        if (value := total(depths)) is None:
+            break
+        totals.append(value)
+    if len(totals) < 3:
+        return np.array(np.nan)
+    error = tail([fine - coarse for coarse, fine in itertools.pairwise(totals[::-1])], rule)
+    # Random nodes that all gave one value may have missed a rare event.
+    return np.where(rule.random & (error == 0), np.nan, error)
