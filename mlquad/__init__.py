@@ -18,12 +18,20 @@ if TYPE_CHECKING:
     from mlquad.plots import plot_levels as plot_levels
     from mlquad.rules.base import Quadrature as Quadrature
     from mlquad.rules.base import Rule as Rule
+    from mlquad.rules.frolov import Frolov as Frolov
+    from mlquad.rules.halton import Halton as Halton
+    from mlquad.rules.latin_hypercube import LatinHypercube as LatinHypercube
+    from mlquad.rules.lattice import Lattice as Lattice
+    from mlquad.rules.monomial import Monomial as Monomial
     from mlquad.rules.monte_carlo import MonteCarlo as MonteCarlo
     from mlquad.rules.optimal_weights import OptimalWeights as OptimalWeights
     from mlquad.rules.product import Product as Product
     from mlquad.rules.sample import Sample as Sample
     from mlquad.rules.smolyak import Smolyak as Smolyak
     from mlquad.rules.sobol import Sobol as Sobol
+    from mlquad.rules.variance_reduction import Antithetic as Antithetic
+    from mlquad.rules.variance_reduction import ControlVariates as ControlVariates
+    from mlquad.rules.variance_reduction import ImportanceSampling as ImportanceSampling
     from mlquad.solver.api import integrate as integrate
     from mlquad.solver.api import nested_integrate as nested_integrate
     from mlquad.solver.compiled import compiled as compiled
@@ -39,12 +47,20 @@ _HOMES = {
     "plot_levels": "plots",
     "Quadrature": "rules.base",
     "Rule": "rules.base",
+    "Frolov": "rules.frolov",
+    "Halton": "rules.halton",
+    "LatinHypercube": "rules.latin_hypercube",
+    "Lattice": "rules.lattice",
+    "Monomial": "rules.monomial",
     "MonteCarlo": "rules.monte_carlo",
     "OptimalWeights": "rules.optimal_weights",
     "Product": "rules.product",
     "Sample": "rules.sample",
     "Smolyak": "rules.smolyak",
     "Sobol": "rules.sobol",
+    "Antithetic": "rules.variance_reduction",
+    "ControlVariates": "rules.variance_reduction",
+    "ImportanceSampling": "rules.variance_reduction",
     "integrate": "solver.api",
     "nested_integrate": "solver.api",
     "compiled": "solver.compiled",

@@ -1,7 +1,7 @@
 import argparse
 import importlib
 
-NAMES = ("solver",)
+NAMES = ("solver", "rules")
 
 parser = argparse.ArgumentParser(prog="python -m experiments.benchmarks")
 parser.add_argument("names", nargs="*", help=f"any of {', '.join(NAMES)}; all by default")

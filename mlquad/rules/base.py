@@ -2,8 +2,9 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +13,9 @@ from mlquad.measures import Measure
 from mlquad.support import checks
 from mlquad.support.checks import Array, Frozen
 from mlquad.support.streams import Stream
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # The most coordinates (nodes times dimension) one Quadrature may hold: 1 GiB.
 MAX_COORDINATES = 2**27
@@ -69,6 +73,30 @@ class Quadrature(Frozen):
     def dim(self) -> int:
         return self.nodes.shape[1]
 
+    @property
+    def absolute_weight_sum(self) -> float:
+        """sum |w|: the factor by which noise in the integrand can grow. It is 1 unless some weights are negative."""
+        return float(np.abs(self.weights).sum())
+
+    def to_frame(self, market_ids: ArrayLike | None = None) -> "pd.DataFrame":
+        """The columns weights, nodes0, nodes1, ...
+
+        With `market_ids`, the rule is repeated for each distinct market, as PyBLP's `agent_data` wants it.
+
+        >>> mq.Product(mq.Normal(1)).at(2).to_frame(["a", "a", "b"])
+          market_ids  weights  nodes0
+        0          a      0.5    -1.0
+        1          a      0.5     1.0
+        2          b      0.5    -1.0
+        3          b      0.5     1.0
+        """
+        import pandas as pd
+
+        frame = pd.DataFrame({"weights": self.weights} | {f"nodes{k}": x for k, x in enumerate(self.nodes.T)})
+        if market_ids is None:
+            return frame
+        return pd.DataFrame({"market_ids": pd.unique(np.ravel(market_ids))}).merge(frame, how="cross")
+
     def __len__(self) -> int:
         return len(self.weights)
 
@@ -107,6 +135,7 @@ class Rule(ABC):
     _streams_points = False  # Equal weights on prefixes of `_points`: no level need be held in memory.
     _independent_points = False  # The points are independent draws.
     _has_copies = False  # `_copies` gives independent randomisations cheaply.
+    _has_axes = False  # `_axis` lets the solver refine each coordinate on its own.
     _halves_alike = False  # Each half of a copy is distributed like a copy of the level below.
 
     @abstractmethod
@@ -171,6 +200,10 @@ class Rule(ABC):
         The weights are relative to equal ones, and None if they are equal. `span` covers the whole
         level unless the rule's halves are alike.
         """
+        raise NotImplementedError
+
+    def _axis(self) -> tuple["Rule", Callable[[Array], Array]]:
+        """For a sparse grid: the hierarchy of one coordinate, and the map from its products to the measure."""
         raise NotImplementedError
 
     def _rekeyed(self, label: str) -> "Rule":

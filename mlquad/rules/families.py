@@ -1,14 +1,16 @@
 """One-dimensional families, from which sparse grids and product rules are built."""
 
+import bisect
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
 import numpy as np
-from scipy import fft
+from scipy import fft, special
 
 from mlquad.measures import Measure
 from mlquad.rules.gauss import gauss
+from mlquad.rules.tables import tables
 from mlquad.support import checks
 from mlquad.support.checks import Array
 
@@ -73,6 +75,54 @@ def _clenshaw_curtis(order: int) -> tuple[Array, Array]:
     return 0.5 + 0.5 * np.sin(np.pi * (positions / intervals - 0.5)), weights[positions]
 
 
+def _trapezoid(order: int) -> tuple[Array, Array]:
+    if order == 1:
+        return np.array([0.5]), np.ones(1)
+    intervals = 1 << (order - 1)
+    positions = _coarse_first(intervals)
+    return positions / intervals, np.where(positions % intervals, 1, 0.5) / intervals
+
+
+def _linear_only(order: int) -> int:
+    return 1
+
+
+def _gauss_log(order: int) -> tuple[Array, Array]:
+    """Exact for polynomials in log x, which absorbs a singularity at 0 (Griebel and Oettershagen)."""
+    nodes, weights = gauss("exponential", order)
+    return np.exp(-nodes), weights
+
+
+def _gauss_erf(order: int) -> tuple[Array, Array]:
+    """Exact for polynomials in erfinv(2 x - 1), which absorbs singularities at 0 and 1."""
+    nodes, weights = gauss("normal", order)
+    return special.ndtr(nodes), weights
+
+
+@dataclass(frozen=True)
+class _Delayed:
+    """A tabulated nested family. Order k is its smallest rule of degree 2 k - 1 or more (Petras 2003)."""
+
+    name: str
+
+    def _member(self, order: int) -> int:
+        return bisect.bisect_left(tables()[self.name]["degrees"], 2 * order - 1)
+
+    def size(self, order: int) -> int:
+        return len(tables()[self.name]["weights"][self._member(order)])
+
+    def degree(self, order: int) -> int:
+        return tables()[self.name]["degrees"][self._member(order)]
+
+    def rule(self, order: int) -> tuple[Array, Array]:
+        table = tables()[self.name]
+        return np.array(table["nodes"][: self.size(order)]), np.array(table["weights"][self._member(order)])
+
+    def family(self, standard: str) -> Family:
+        last_order = (tables()[self.name]["degrees"][-1] + 1) // 2
+        return Family(self.name, standard, True, last_order, self.size, self.degree, self.rule)
+
+
 _FAMILIES = [
     *(
         Family(
@@ -81,6 +131,12 @@ _FAMILIES = [
         for standard, centre in (("uniform", True), ("normal", True), ("exponential", False))
     ),
     Family("clenshaw-curtis", "uniform", True, 24, _dyadic_size, _dyadic_size, _clenshaw_curtis, True),
+    _Delayed("patterson").family("uniform"),
+    _Delayed("genz-keister").family("normal"),
+    Family("trapezoid", "uniform", True, 24, _dyadic_size, _linear_only, _trapezoid, True),
+    # These two end where their outermost node would round to 0 or to 1.
+    Family("gauss-log", "uniform", False, 128, _same, _gauss_degree, _gauss_log, has_centre=False),
+    Family("gauss-erf", "uniform", False, 22, _same, _gauss_degree, _gauss_erf),
 ]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from mlquad.measures import Measure, as_measure
 from mlquad.rules.base import Quadrature, Rule
 from mlquad.support.checks import Array, Frozen
-from mlquad.support.streams import Stream, resolve_seed
+from mlquad.support.streams import BITS, Stream, resolve_seed, to_unit
 
 
 class RandomPoints(Frozen, Rule):
@@ -48,3 +48,9 @@ class RandomPoints(Frozen, Rule):
 
     def _copies(self, stream: Stream, level: int, copies: range, span: range) -> tuple[Array, None]:
         return self._measure._from_scratch_cube(self._cube(stream, self._size(level), copies, span)), None
+
+
+def shifted_modulo_one(bits: Array, stream: Stream, copies: range) -> Array:
+    """Copies (copies, n, dim) of points given as integers (dim, n), each with its own uniform shift."""
+    shifts = stream.rows(copies.start, copies.stop, len(bits))
+    return to_unit((bits + shifts[:, :, None]) & np.uint64(2**BITS - 1)).mT

@@ -3,14 +3,17 @@
 import itertools
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator
-from functools import cache, lru_cache, reduce
+from collections.abc import Callable, Iterator
+from functools import cache, lru_cache, partial, reduce
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from mlquad.measures import Measure, as_measure
+from mlquad.measures import Exponential, Measure, Normal, Uniform, as_measure
+from mlquad.rules.base import Rule
 from mlquad.rules.families import Family
 from mlquad.rules.grid import ASSUMED_SMOOTHNESS, Grid
+from mlquad.support import checks
 from mlquad.support.checks import Array
 
 # A step in a coordinate costs a whole number of these units, so sums of costs compare exactly.
@@ -20,19 +23,33 @@ UNIT = 60
 class Smolyak(Grid):
     """The sparse grid sum_{|k - 1| < order} D_k1 x ... x D_kd, where D_k = Q_k - Q_(k-1).
 
-    Q_k are the rules of `family`. Coinciding nodes are merged. The grid of a given order is exact to
-    total degree 2 * order - 1 with far fewer nodes than a product rule, but some weights are negative.
+    Q_k are the rules of `family`. Coinciding nodes are merged. A grid reaches a total degree with far
+    fewer nodes than a product rule, but some weights are negative. The default family is "patterson" on
+    a box from 2 dimensions, "genz-keister" for a normal measure from 3, and otherwise "gauss".
 
-    >>> len(mq.Smolyak(mq.Normal(5), family="gauss").exact_to(5))
-    61
+    `anisotropy` (dim,) gives the relative cost of refining each coordinate, rounded to sixtieths of the
+    smallest: one with cost 2 gets half as many steps.
+
+    >>> len(mq.Smolyak(mq.Normal(5), family="genz-keister").exact_to(11))
+    993
     """
 
     rate = ASSUMED_SMOOTHNESS
 
-    def __init__(self, measure: Measure, family: str | None = None) -> None:
-        super().__init__(as_measure(measure), "gauss" if family is None else family)
-        self._costs = (UNIT,) * self.dim
+    def __init__(
+        self, measure: Measure, family: str | None = None, *, anisotropy: ArrayLike | None = None
+    ) -> None:
+        super().__init__(as_measure(measure), _default_family(measure) if family is None else family)
+        costs = checks.vector("anisotropy", 1 if anisotropy is None else anisotropy, self.dim)
+        if (costs <= 0).any():
+            raise ValueError(f"anisotropy must be positive, got {costs}")
+        self._costs = tuple(round(UNIT * cost / costs.min()) for cost in costs)
+        self._has_axes = self.dim > 1
         self._freeze()
+
+    def _axis(self) -> tuple[Rule, Callable[[Array], Array]]:
+        standard = {"uniform": Uniform, "normal": Normal, "exponential": Exponential}[self._family.standard]
+        return Smolyak(standard(1), self.family), partial(self._family.place, measure=self._measure)
 
     def _count(self, order: int) -> int:
         if self.dim == 1:
@@ -49,6 +66,13 @@ class Smolyak(Grid):
             nodes, weights = self._family.rule(order)
             return nodes[:, None], weights
         return _combine(self._family, self._costs, order)
+
+
+def _default_family(measure: Measure) -> str:
+    # Nesting saves nodes only in several dimensions, and the nested families end sooner.
+    if measure._standard == "uniform" and measure.dim >= 2:
+        return "patterson"
+    return "genz-keister" if measure._standard == "normal" and measure.dim >= 3 else "gauss"
 
 
 def _in_common_units(costs: tuple[int, ...], order: int) -> tuple[list[int], int]:
@@ -70,11 +94,11 @@ def _count_nodes(family: Family, costs: tuple[int, ...], order: int) -> int:
         fresh[0] = 1
 
     def by_cost(new_nodes: Array) -> Array:
-        counts = np.ones(1)
+        counts = np.eye(1, budget + 1)[0]
         for step in steps:
-            spread = np.zeros(budget + 1)
-            spread[::step] = new_nodes[: budget // step + 1]
-            counts = np.minimum(np.convolve(counts, spread)[: budget + 1], 1e100)
+            before, counts = np.minimum(counts, 1e100), np.zeros(budget + 1)
+            for k in np.flatnonzero(new_nodes[: budget // step + 1]):
+                counts[k * step :] += new_nodes[k] * before[: budget + 1 - k * step]
         return counts
 
     total = by_cost(fresh).sum()
@@ -101,33 +125,42 @@ def _total_degree(family: Family, costs: tuple[int, ...], order: int) -> int:
     return int(least[-1]) - 1
 
 
-def _indices(costs: tuple[int, ...], budget: int, first: int = 0) -> Iterator[tuple[tuple, tuple, int]]:
+def _indices(
+    costs: tuple[int, ...], orders: list[int], budget: int, first: int = 0
+) -> Iterator[tuple[tuple[int, ...], tuple[int, ...], int]]:
     """Every index within the budget, as (coordinates above order 1, their orders, budget left)."""
     yield (), (), budget
-    for coordinate in range(first, len(costs)):
-        for steps in range(1, budget // costs[coordinate] + 1):
-            for others, orders, left in _indices(costs, budget - steps * costs[coordinate], coordinate + 1):
-                yield (coordinate, *others), (steps + 1, *orders), left
+    for coordinate in range(first, len(costs) if budget >= UNIT else 0):
+        for order in orders:
+            left = budget - (order - 1) * costs[coordinate]
+            if left < 0:
+                break
+            for others, their_orders, rest in _indices(costs, orders, left, coordinate + 1):
+                yield (coordinate, *others), (order, *their_orders), rest
 
 
 def _combine(family: Family, costs: tuple[int, ...], order: int) -> tuple[Array, Array]:
     """The combination technique: a signed sum of tensor products, with equal nodes merged."""
+    # A delayed family repeats its rules, and the difference of two equal ones is zero.
+    distinct = [k for k in range(2, order + 1) if family.size(k) > family.size(k - 1)]
+    gap = {k: following - k for k, following in itertools.pairwise([*distinct, order + 1])}
 
     @cache
-    def coefficient(left: int) -> int:
-        """Sum of (-1)^|e| over the 0-1 steps e that the budget left still pays for."""
+    def coefficient(left: int, raised: tuple[tuple[int, int], ...]) -> int:
+        """Sum of (-1)^|e| over the steps e to the next rules that the budget left still pays for."""
+        unraised = Counter(costs) - Counter(cost for cost, _ in raised)
         signed = {0: 1}
-        for cost in costs:
+        for step in [*unraised.elements(), *(cost * gap[k] for cost, k in raised)]:
             for spent, count in list(signed.items()):
-                if spent + cost <= left:
-                    signed[spent + cost] = signed.get(spent + cost, 0) - count
+                if spent + step <= left:
+                    signed[spent + step] = signed.get(spent + step, 0) - count
         return sum(signed.values())
 
     # Indices with the same orders differ only in where they put them, so each group is built at once.
-    groups: dict[tuple, list[tuple]] = defaultdict(list)
-    for coordinates, orders, left in _indices(costs, (order - 1) * UNIT) if order > 1 else [((), (), 0)]:
-        if coefficient(left) or family.nested:
-            groups[orders].append((coefficient(left), *coordinates))
+    groups: dict[tuple[int, ...], list[tuple[int, ...]]] = defaultdict(list)
+    for coordinates, orders, left in _indices(costs, distinct, (order - 1) * UNIT):
+        if factor := coefficient(left, tuple(zip([costs[c] for c in coordinates], orders, strict=True))):
+            groups[orders].append((factor, *coordinates))
 
     rules = [family.rule(k) for k in range(1, order + 1)]
     values, ids = np.unique(np.concatenate([nodes for nodes, _ in rules]), return_inverse=True)

@@ -7,6 +7,7 @@ from typing import Any
 from mlquad.rules.base import NO_INNER_RULE, Quadrature, Rule, SingleLevel, as_hierarchy
 from mlquad.solver.adaptive import solve_adaptively
 from mlquad.solver.differences import Problem
+from mlquad.solver.dimension_adaptive import solve_by_dimension
 from mlquad.solver.fixed import sum_index_set
 from mlquad.solver.index_set import optimal_sigma, staircase
 from mlquad.solver.integrand import Integrand, OuterValueError, PlainIntegrand
@@ -89,6 +90,7 @@ def integrate(
     """E f(x), at a fixed `level` of the rule or to a tolerance.
 
     `f(x)` gets x (n, dim) and returns (n,) or (n, p). The keywords are those of `nested_integrate`.
+    To a tolerance, a `Smolyak` rule refines each coordinate as far as it needs (Gerstner and Griebel 2003).
 
     >>> r = mq.integrate(lambda x: np.cos(x[:, 0]), mq.Product(mq.Normal(1)), rtol=1e-10)
     >>> round(r.value**-2, 9)
@@ -119,6 +121,8 @@ def _to_tolerance(problem: Problem, atol: float | None, rtol: float | None, mete
             "with J, or use mq.Sample(nodes, weights) if those nodes are the whole distribution."
         )
     tolerance, skipped = Tolerance.of(atol, rtol), 0
+    if isinstance(integrand, PlainIntegrand) and outer._has_axes:
+        return solve_by_dimension(integrand, outer, tolerance, meter)
     first_error = None
     for _ in range(_RETRIES + 1):
         rule = inner.starting_at(skipped + 1) if skipped else inner

@@ -20,6 +20,10 @@ class Level(NamedTuple):
     inner: int
     is_first: bool
 
+    @property
+    def ends(self) -> list[int]:
+        return [self.inner] if self.is_first else [self.inner - 1, self.inner]
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -30,10 +34,16 @@ class Problem:
 
     def cost(self, level: Level) -> int:
         """Evaluations for each outer node."""
-        reuses = self.inner._halves_alike if self.inner._has_copies else self.inner.nested
-        return self.inner._size(level.inner) + (
-            0 if reuses or level.is_first else self.inner._size(level.inner - 1)
-        )
+        if not self.inner._has_copies:
+            ladder = self._ladder(level)
+            return sum(map(len, ladder.cover(ladder.levels)))
+        coarse = 0 if self.inner._halves_alike or level.is_first else self.inner._size(level.inner - 1)
+        return self.inner._size(level.inner) + coarse
+
+    def _ladder(self, level: Level) -> Ladder:
+        if level not in self._ladders:
+            self._ladders[level] = Ladder(self.inner, level.ends, keep_nodes=True)
+        return self._ladders[level]
 
     def sample(
         self, z: Array, level: Level, stream: Stream, first: int, strict: bool = True
@@ -42,12 +52,9 @@ class Problem:
 
         Unless `strict`, a value of F that is not finite gives NaN rather than an error.
         """
-        j = level.inner
-        levels = [j] if level.is_first else [j - 1, j]
+        j, levels = level.inner, level.ends
         if not self.inner._has_copies:
-            if level not in self._ladders:
-                self._ladders[level] = Ladder(self.inner, levels, keep_nodes=True)
-            g = self.integrand.level_values(z, self._ladders[level], levels, levels if strict else [])
+            g = self.integrand.level_values(z, self._ladder(level), levels, levels if strict else [])
         elif self.inner._halves_alike and not level.is_first:
             # The antithetic difference: the linear part of F cancels between the whole and its halves.
             t = self._fresh_sums(z, j, stream, first, halves=True)

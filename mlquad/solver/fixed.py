@@ -50,8 +50,8 @@ def _needed(terms: list[_Term]) -> list[int]:
     return sorted({level for term in terms for level in (term.inner, term.previous) if level})
 
 
-def term_costs(terms: list[_Term], outer: Rule, inner: Rule) -> list[int]:
-    """Evaluations that each term adds to those of the terms before it."""
+def _term_costs(terms: list[_Term], outer: Rule | Ladder, inner: Rule | Ladder) -> list[int]:
+    """Evaluations that each term adds to those before it: a forecast from rules, exact from ladders."""
     costs = []
     for term in terms:
         fine, coarse = inner._size(term.inner), inner._size(term.previous) if term.previous else 0
@@ -124,7 +124,7 @@ def sum_index_set(
     integrand: Integrand, outer: Rule, inner: Rule, depths: list[int], request: str, meter: Meter
 ) -> Result:
     terms = _terms(depths)
-    meter.expected = sum(term_costs(terms, outer, inner))
+    meter.expected = sum(_term_costs(terms, outer, inner))
     meter.require(meter.expected, request, "Ask for less")
     outer._checked_level(depths[0])
     inner._checked_level(len(depths))
@@ -154,9 +154,9 @@ def sum_index_set(
 def _result(table: TensorTable, setup: _Setup, depths: list[int], complete: bool, evaluations: int) -> Result:
     terms, rows = _terms(depths), []
     outer, inner = setup.outer.rule, setup.inner.rule
-    for term, cost in zip(terms, term_costs(terms, outer, inner), strict=True):
+    for term, cost in zip(terms, _term_costs(terms, setup.outer, setup.inner), strict=True):
         variance = table.moments[term].central(2) if complete else np.nan
-        sizes = len(setup.inner.span(term.inner)), len(setup.outer.span(term.outer))
+        sizes = setup.inner._size(term.inner), setup.outer._size(term.outer)
         rows.append(LevelRow(term.inner, term.outer, *sizes, cost, table.contribution(term), variance))
     value = table.total(depths)
     if value is None:

@@ -22,7 +22,7 @@ class Shell(NamedTuple):
 
 class Ladder:
     def __init__(self, rule: Rule, levels: Sequence[int], *, keep_nodes: bool = False) -> None:
-        self.rule, self.levels = rule, sorted(levels)
+        self.rule, self.levels, self.nested = rule, sorted(levels), rule.nested
         self._weights: dict[int, Array] = {}
         if rule._streams_points:
             stops = [rule._size(level) for level in self.levels]
@@ -56,6 +56,9 @@ class Ladder:
     def span(self, level: int) -> range:
         """Where the level's nodes lie in the list."""
         return self._spans[level]
+
+    def _size(self, level: int) -> int:
+        return len(self._spans[level])
 
     def nodes(self, span: range) -> Array:
         if span.stop <= len(self._nodes):
