@@ -10,10 +10,17 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from mlquad import problems as problems
+    from mlquad.estimation.api import gmam as gmam
+    from mlquad.estimation.api import maximum_likelihood as maximum_likelihood
+    from mlquad.estimation.fit import Fit as Fit
+    from mlquad.estimation.fit import load_fit as load_fit
     from mlquad.measures import Exponential as Exponential
     from mlquad.measures import Independent as Independent
     from mlquad.measures import Normal as Normal
     from mlquad.measures import Uniform as Uniform
+    from mlquad.models.choice_tools import simulate_choices as simulate_choices
+    from mlquad.models.choice_tools import wide_to_long as wide_to_long
+    from mlquad.models.mixed_logit import MixedLogit as MixedLogit
     from mlquad.plots import plot_convergence as plot_convergence
     from mlquad.plots import plot_levels as plot_levels
     from mlquad.rules.base import Quadrature as Quadrature
@@ -39,10 +46,17 @@ if TYPE_CHECKING:
     from mlquad.support.checks import AccuracyWarning as AccuracyWarning
 
 _HOMES = {
+    "gmam": "estimation.api",
+    "maximum_likelihood": "estimation.api",
+    "Fit": "estimation.fit",
+    "load_fit": "estimation.fit",
     "Exponential": "measures",
     "Independent": "measures",
     "Normal": "measures",
     "Uniform": "measures",
+    "simulate_choices": "models.choice_tools",
+    "wide_to_long": "models.choice_tools",
+    "MixedLogit": "models.mixed_logit",
     "plot_convergence": "plots",
     "plot_levels": "plots",
     "Quadrature": "rules.base",

@@ -6,6 +6,8 @@ from typing import Annotated
 
 import typer
 
+from mlquad.support.files import require_writable
+
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
@@ -23,13 +25,8 @@ def demo(
     """Compare the sparse and full tensor products, and evaluate a likelihood on real data."""
     from mlquad.demo import run
 
-    _require_folder(output)
+    require_writable(output)
     run(output)
-
-
-def _require_folder(output: Path) -> None:
-    if not output.parent.is_dir():
-        raise ValueError(f"cannot write {output}: the folder {output.parent} does not exist")
 
 
 def main() -> None:

@@ -17,7 +17,7 @@ def compiled(phi: Callable[..., Any]) -> Callable[..., Array]:
     The whole of phi runs in one loop without temporary arrays, on all cores. If u enters only through
     indexing, arithmetic, exp, log, log1p, sqrt, sin, cos, abs, min and max, each instruction works on
     16 nodes at once. Anything else that numba compiles, such as a branch on u or a scratch array,
-    runs one node at a time. A pointwise `f(x)` for `integrate` works likewise.
+    runs one node at a time. `f(x)` for `integrate`, and the estimators' `phi(u, z, theta)`, work likewise.
 
     >>> @mq.compiled
     ... def phi(u, z):
@@ -48,24 +48,25 @@ class _Compiled:
 
         return _restore, (cloudpickle.dumps(_by_value(self._pointwise)),)
 
-    def __call__(self, u: Array, z: Array | None = None) -> Array:
+    def __call__(self, u: Array, z: Array | None = None, theta: Array | None = None) -> Array:
         u = np.asarray(u, dtype=float)
+        arity = 1 + (z is not None) + (theta is not None)
         if u.ndim == 1:
-            return self._pointwise(u) if z is None else self._pointwise(u, z)
-        if z is None:
-            return self._kernel(u[0], None)(u[None], np.zeros((1, 1)))[0]
-        z = np.array(z, dtype=float, order="C")
+            return self._pointwise(*(u, z, theta)[:arity])
+        u, z = (u[None], np.zeros((1, 1, 1))) if z is None else (u, np.array(z, dtype=float, order="C"))
         if u.ndim != 3 or z.ndim != 3 or z.shape[1] != 1 or len(u) not in (1, len(z)):
             raise ValueError(f"expected u (n or 1, m, dim) and z (n, 1, dim), got {u.shape} and {z.shape}")
-        return self._kernel(u[0, 0], z[0, 0])(u, z[:, 0])
+        theta = np.zeros(1) if theta is None else np.array(theta, dtype=float)
+        values = self._kernel([u[0, 0], z[0, 0], theta][:arity])(u, z[:, 0], theta)
+        return values[0] if arity == 1 else values
 
-    def _kernel(self, u: Array, z: Array | None) -> Any:
+    def _kernel(self, arguments: list[Array]) -> Any:
         from mlquad.solver.fused import FusedLoop
 
-        key = (len(u),) if z is None else (len(u), len(z))
+        key = tuple(map(len, arguments))
         with self._lock:
             if key not in self._kernels:
-                self._kernels[key] = FusedLoop(self._pointwise, u, z)
+                self._kernels[key] = FusedLoop(self._pointwise, [each.copy() for each in arguments])
             return self._kernels[key]
 
 

@@ -17,22 +17,25 @@ _jit = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper
 class FusedLoop:
     """Evaluates phi on u (1 or n, m, inner dim) and z (n, outer dim), in SIMD lanes if phi allows it."""
 
-    def __init__(self, pointwise: Callable[..., Any], u: Array, z: Array | None) -> None:
+    def __init__(self, pointwise: Callable[..., Any], arguments: list[Array]) -> None:
+        """`arguments` are examples of u, and of z and theta if phi takes them."""
         self._name = getattr(pointwise, "__name__", "phi")
-        self._trailing = self._probe(pointwise, u, z)
+        self._trailing = self._probe(pointwise, arguments)
         function = _jit(pointwise)
-        phi = function if z is not None else _jit(lambda u, z: function(u))
-        components = _jit(lambda u, z: (phi(u, z),)) if self._trailing == () else phi
+        phi = (_jit(lambda u, z, theta: function(u)), _jit(lambda u, z, theta: function(u, z)), function)[
+            len(arguments) - 1
+        ]
+        components = _jit(lambda u, z, theta: (phi(u, z, theta),)) if self._trailing == () else phi
         self._loop = _loop(components, _jit(lambda array: as_lanes(array)))
         self.width = WIDTH
+        u, z, theta = [*arguments, np.zeros(1), np.zeros(1)][:3]
         try:
-            self(u[None, None], np.zeros((1, 1)) if z is None else z[None].copy())
+            self(u[None, None], z[None], theta)
         except Exception:  # numba reports what lanes cannot do through many kinds of error.
             self._loop, self.width = _loop(components, _jit(lambda array: array)), 1
 
-    def _probe(self, pointwise: Callable[..., Any], u: Array, z: Array | None) -> tuple[int, ...]:
+    def _probe(self, pointwise: Callable[..., Any], arguments: list[Array]) -> tuple[int, ...]:
         """One call with bounds checks: compiled code would read past a short u or z in silence."""
-        arguments = [u.copy()] if z is None else [u.copy(), z.copy()]
         try:
             shape = np.shape(
                 returned := numba.njit(boundscheck=True, error_model="numpy")(pointwise)(*arguments)
@@ -48,26 +51,26 @@ class FusedLoop:
             raise ValueError(f"{self._name} returned shape {shape}, but expected a real number or k of them")
         return shape
 
-    def __call__(self, u: Array, z: Array) -> Array:
+    def __call__(self, u: Array, z: Array, theta: Array) -> Array:
         copies, m, dim = u.shape
         groups = -(-m // self.width)
         if m % self.width:
             u = np.concatenate([u, np.repeat(u[:, -1:], groups * self.width - m, axis=1)], axis=1)
         grouped = np.array(u.reshape(copies, groups, self.width, dim).transpose(0, 1, 3, 2), order="C")
         out = np.empty((len(z), *(self._trailing or (1,)), groups * self.width))
-        if not self._loop(grouped.reshape(copies, groups, dim * self.width), z, out):
+        if not self._loop(grouped.reshape(copies, groups, dim * self.width), z, theta, out):
             raise ValueError(f"{self._name} must return {self._trailing[0]} components at every point")
         return out[:, :, :m].transpose(0, 2, 1) if self._trailing else out[:, 0, :m]
 
 
 def _loop(components: Any, view: Any) -> Any:
     @numba.njit(nogil=True)
-    def loop(grouped: Array, z: Array, out: Array) -> bool:
+    def loop(grouped: Array, z: Array, theta: Array, out: Array) -> bool:
         u, values = view(grouped), view(out)
         for row in range(len(z)):
             nodes, point = u[min(row, len(u) - 1)], z[row]
             for group in range(len(nodes)):
-                result = components(nodes[group], point)
+                result = components(nodes[group], point, theta)
                 if len(result) != values.shape[1]:
                     return False
                 for k in range(len(result)):

@@ -52,23 +52,8 @@ class Integrand:
 
     def values(self, u: Array, z: Array) -> Array:
         """phi as (n, m) or (n, k, m), for u (1 or n, m, inner dim) and z (n, outer dim)."""
-        n, m = len(z), u.shape[1]
-        raw = _real("phi", self.phi(u, z[:, None, :]))
-        fits = raw.ndim <= 3 and all(
-            got in (1, wanted)
-            for got, wanted in zip(((1, 1, *raw.shape)[-max(raw.ndim, 2) :]), (n, m), strict=False)
-        )
-        if raw.shape == (n,) == (m,) and n > 1:
-            # One value per outer node would pass for one per inner node; a second shape tells them apart.
-            fits = np.shape(self.phi(u[:1], z[:1, None, :])) == (m,)
-        if not fits or raw.size == 0:
-            raise ValueError(
-                f"phi returned shape {raw.shape}, but expected something that broadcasts to ({n}, {m}), or "
-                f"({n}, {m}, k) for k inner integrals. It was called with u of shape {u.shape} and z of shape "
-                f"{(n, 1, z.shape[1])}; pick coordinates with u[..., 0] and z[..., 0]."
-            )
-        self._check_consistent("phi", raw.shape, raw.shape[2:])
-        full = raw if raw.shape[:2] == (n, m) else np.broadcast_to(raw, (n, m, *raw.shape[2:]))
+        full = broadcast_values("phi", self.phi, u, z, 1)
+        self._check_consistent("phi", full.shape, full.shape[2:])
         return full if full.ndim == 2 else full.transpose(0, 2, 1)
 
     @property
@@ -83,16 +68,7 @@ class Integrand:
         )
 
     def _call_outer(self, name: str, call: Callable[[slice], Any], n: int, arguments: str) -> Array:
-        result = _real(name, call(slice(None)))
-        fits = result.ndim in (1, 2) and len(result) == n and result.size > 0
-        if fits and result.shape == (n, n) and n > 1:
-            # Shapes (n, 1) and (n,) broadcast to (n, n) by accident; true components do not follow n.
-            fits = np.shape(call(slice(1))) == (1, n)
-        if not fits:
-            raise ValueError(
-                f"{name} returned shape {result.shape}, but expected ({n},), or ({n}, p) for p components. "
-                f"It was called with shapes {arguments}; pick a coordinate with [:, 0]."
-            )
+        result = values_by_row(name, call, n, arguments)
         self._check_consistent(name, result.shape, result.shape[1:])
         return result
 
@@ -104,9 +80,7 @@ class Integrand:
             )
 
     def block_size(self, outer_dim: int, inner_dim: int) -> int:
-        """Points in a call of phi, such that its likely temporaries, (n, m, width), stay in the cache."""
-        width = 1 if is_compiled(self.phi) else max(inner_dim, outer_dim // inner_dim)
-        return BLOCK if width <= 2 else max(BLOCK >> min(width.bit_length() - 1, 7), 1)
+        return block_size(self.phi, outer_dim, inner_dim)
 
     def inner_sums(self, z: Array, pieces: Iterable[Piece], level: int) -> Sums:
         """Sums (n, c) or (n, k, c) over all pieces."""
@@ -201,6 +175,45 @@ class PlainIntegrand(Integrand):
                 f"f is not finite ({values[row]}) at x={x[row]}; rules of any level may use that node"
             )
         return values
+
+
+def broadcast_values(name: str, phi: Callable[..., Any], u: Array, z: Array, most_axes: int) -> Array:
+    """phi(u, z) as (n, m, ...), with up to `most_axes` component axes, for u (1 or n, m, dim) and z (n, dim)."""
+    n, m = len(z), u.shape[1]
+    raw = _real(name, phi(u, z[:, None, :]))
+    rows, columns = (1, 1, *raw.shape)[-max(raw.ndim, 2) :][:2]
+    fits = raw.ndim <= 2 + most_axes and rows in (1, n) and columns in (1, m) and raw.size > 0
+    if raw.shape == (n,) == (m,) and n > 1:
+        # One value per outer node would pass for one per inner node; a second shape tells them apart.
+        fits = np.shape(phi(u[:1], z[:1, None, :])) == (m,)
+    if not fits:
+        raise ValueError(
+            f"{name} returned shape {raw.shape}, but expected something that broadcasts to ({n}, {m}), or "
+            f"({n}, {m}, k) for k components. It was called with u of shape {u.shape} and z of shape "
+            f"{(n, 1, z.shape[1])}; pick coordinates with u[..., 0] and z[..., 0]."
+        )
+    return raw if raw.shape[:2] == (n, m) else np.broadcast_to(raw, (n, m, *raw.shape[2:]))
+
+
+def values_by_row(name: str, call: Callable[[slice], Any], n: int, arguments: str) -> Array:
+    """What `call` gives for all n rows, as (n,) or (n, p)."""
+    result = _real(name, call(slice(None)))
+    fits = result.ndim in (1, 2) and len(result) == n and result.size > 0
+    if fits and result.shape == (n, n) and n > 1:
+        # Shapes (n, 1) and (n,) broadcast to (n, n) by accident; true components do not follow n.
+        fits = np.shape(call(slice(1))) == (1, n)
+    if not fits:
+        raise ValueError(
+            f"{name} returned shape {result.shape}, but expected ({n},), or ({n}, p) for p components. "
+            f"It was called with shapes {arguments}; pick a coordinate with [:, 0]."
+        )
+    return result
+
+
+def block_size(phi: Callable[..., Any], outer_dim: int, inner_dim: int) -> int:
+    """Points in a call of phi, such that its likely temporaries, (n, m, width), stay in the cache."""
+    width = 1 if is_compiled(phi) else max(inner_dim, outer_dim // inner_dim)
+    return BLOCK if width <= 2 else max(BLOCK >> min(width.bit_length() - 1, 7), 1)
 
 
 def join(parts: list[Sums]) -> Sums:

@@ -1,18 +1,24 @@
 """Compiles the library's own kernels, and caches them on disk wherever that is possible."""
 
 import hashlib
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+from mlquad.support.checks import Array
+
+# Kernels allocate nothing, so they can do without numba's reference counting and its atomic operations.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+HELPER_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": True}
 
 # numba's cache watches only a kernel's own file, but kernels also hold code from these.
-_SHARED_CODE = hashlib.sha256(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("lane*.py")))
-).hexdigest()[:8]
+_PACKAGE = Path(__file__).parents[1]
+_SHARED_FILES = sorted([*_PACKAGE.glob("support/lane*.py"), *_PACKAGE.glob("*/*_kernel.py")])
+_SHARED_CODE = hashlib.sha256(b"".join(path.read_bytes() for path in _SHARED_FILES)).hexdigest()[:8]
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -26,4 +32,12 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def helper(function: Callable[..., Any]) -> Any:
     """A function for kernels to call. It may take lanes, and so cannot be called from Python."""
-    return numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+    return numba.njit(function, **HELPER_OPTIONS)
+
+
+def aligned(shape: int | tuple[int, ...]) -> Array:
+    """An empty array that starts on a cache line, so that no vector load straddles two."""
+    size = shape if isinstance(shape, int) else math.prod(shape)
+    buffer = np.empty(size + 8)
+    start = -buffer.__array_interface__["data"][0] % 64 // 8
+    return buffer[start : start + size].reshape(shape)

@@ -117,7 +117,44 @@ def _unary(formula: Callable[[Vector], Vector]) -> Any:
     return intrinsic(typer)
 
 
+def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
+    """A function from lanes to one number, which combines halves until one lane is left."""
+
+    def generate(context: Any, builder: Any, typed: Any, values: Any) -> Any:
+        vector, width = values[0], WIDTH
+        while width > 1:
+            width //= 2
+            masks = (
+                ir.VectorType(ir.IntType(32), width)(list(range(start, start + width)))
+                for start in (0, width)
+            )
+            vector = combine(builder, *(builder.shuffle_vector(vector, vector, mask) for mask in masks))
+        return builder.extract_element(vector, ir.IntType(32)(0))
+
+    return intrinsic(lambda typingctx, x: (types.float64(Lanes), generate))
+
+
 ndtri = _unary(lane_normal.ndtri)
+total = _reduction(lambda builder, x, y: builder.fadd(x, y))
+largest = _reduction(lambda builder, x, y: builder.select(builder.fcmp_ordered(">", x, y), x, y))
+
+
+@intrinsic
+def where_positive(typingctx: Any, test: Any, one: Any, other: Any) -> Any:
+    """`one` in the lanes where `test` is above zero, and `other` elsewhere."""
+
+    def generate(context: Any, builder: Any, typed: Any, values: Any) -> Any:
+        return builder.select(Vector(builder, values[0]).test(">", 0), values[1], values[2])
+
+    return Lanes(Lanes, Lanes, Lanes), generate
+
+
+@intrinsic
+def any_above(typingctx: Any, x: Any, bound: Any) -> Any:
+    def generate(context: Any, builder: Any, typed: Any, values: Any) -> Any:
+        return lane_math.any_lane(builder, builder.fcmp_ordered(">", *values))
+
+    return types.boolean(Lanes, Lanes), generate
 
 
 @intrinsic
@@ -142,7 +179,8 @@ def as_lanes(typingctx: Any, array: Any) -> Any:
             itemsize=item,
             meminfo=source.meminfo,
         )
-        context.nrt.incref(builder, array, values[0])
+        if context.enable_nrt:
+            context.nrt.incref(builder, array, values[0])
         return view._getvalue()
 
     return view_type(array), generate

@@ -53,7 +53,7 @@ class Workers:
     Results come back in task order, so sums do not depend on the number of threads.
     """
 
-    def __init__(self, shared: Any) -> None:
+    def __init__(self, shared: Any, executor: Any = None) -> None:
         self.shared = shared
         # Work started from inside a task stays on that thread: the cores are already busy.
         inside_task = threading.current_thread().name.startswith("mlquad")

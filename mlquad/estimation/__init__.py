@@ -1,0 +1,1 @@
+"""Approximated ML and GMM: centring, refinement, the optimiser, covariances and results."""

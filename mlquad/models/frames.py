@@ -1,0 +1,147 @@
+"""Reads columns of the user's data frame, and names the row and column of whatever is wrong."""
+
+import difflib
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mlquad.support.checks import Array
+
+_ANSWERS = {
+    "1": 1,
+    "1.0": 1,
+    "true": 1,
+    "t": 1,
+    "yes": 1,
+    "y": 1,
+    "0": 0,
+    "0.0": 0,
+    "false": 0,
+    "f": 0,
+    "no": 0,
+    "n": 0,
+}
+
+
+def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
+    """A pandas frame that later changes to the user's own do not reach."""
+    if isinstance(data, pd.DataFrame):
+        frame = data.copy(
+            deep=int(pd.__version__.split(".")[0]) < 3
+        )  # From version 3 on, pandas copies on write.
+    elif type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
+        frame = pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
+    else:
+        raise TypeError(f"{name} must be a pandas or polars DataFrame, got {type(data).__name__}")
+    if frame.empty:
+        raise ValueError(f"{name} has no rows")
+    if frame.columns.has_duplicates:
+        raise ValueError(f"{name} has two columns named {frame.columns[frame.columns.duplicated()][0]!r}")
+    return frame
+
+
+def _from_polars(series: Any) -> Any:
+    # polars' own to_pandas needs pyarrow.
+    if type(series.dtype).__name__ == "Enum":
+        return pd.Categorical(series.to_numpy(), categories=series.dtype.categories.to_list())
+    return series.to_numpy()
+
+
+def row_name(frame: pd.DataFrame | pd.Series, position: int) -> str:
+    return f"{'line' if frame.index.name == 'line' else 'row'} {frame.index[position]}"
+
+
+def require_columns(frame: pd.DataFrame, names: Iterable[Hashable]) -> None:
+    for name in names:
+        if not isinstance(name, Hashable):
+            raise TypeError(f"expected the name of a column, got a {type(name).__name__}")
+        if name not in frame.columns:
+            known = [str(column) for column in frame.columns]
+            close = difflib.get_close_matches(str(name), known, 1)
+            hint = f"did you mean {close[0]!r}?" if close else f"there are {', '.join(known[:30])}"
+            raise ValueError(f"the data have no column {name!r}; {hint}")
+
+
+def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
+    """A column without missing values."""
+    require_columns(frame, [name])
+    values = frame[name]
+    missing = values.isna().to_numpy()
+    if missing.any():
+        others = f" and {missing.sum() - 1} more" if missing.sum() > 1 else ""
+        raise ValueError(
+            f"column {name!r} has a missing value in {row_name(frame, missing.argmax())}{others}"
+        )
+    return values
+
+
+def numbers(values: pd.Series) -> Array:
+    array = pd.to_numeric(
+        values.astype(object) if values.dtype == "category" else values, errors="coerce"
+    ).to_numpy(dtype=float, na_value=np.nan)
+    refuse(values, ~np.isfinite(array), "a finite number")
+    return array
+
+
+def refuse(values: pd.Series, is_bad: Array, wanted: str) -> None:
+    if is_bad.any():
+        position = int(is_bad.argmax())
+        shown = values.iloc[position]
+        shown = repr(shown) if isinstance(shown, str) else shown
+        raise ValueError(
+            f"column {values.name!r} holds {shown} in {row_name(values, position)}, but must hold {wanted}"
+        )
+
+
+def binary(values: pd.Series) -> Array:
+    """0 and 1, true and false, or yes and no, in any letter case."""
+    codes, distinct = pd.factorize(values)
+    answers = np.array([_ANSWERS.get(str(value).strip().lower(), -1) for value in distinct], dtype=int)[codes]
+    refuse(values, answers < 0, "0 or 1, true or false, or yes or no")
+    return answers == 1
+
+
+def coded(frame: pd.DataFrame, name: Hashable) -> tuple[Array, pd.Index]:
+    """Each row's position among the column's sorted distinct values, and those values."""
+    codes, labels = pd.factorize(column(frame, name), sort=True)
+    return codes, pd.Index(np.asarray(labels), name=name)
+
+
+def label_text(label: Any) -> str:
+    return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)
+
+
+def by_unit(values: Array, units: Array, frame: pd.DataFrame, name: Hashable, unit_name: str) -> Array:
+    """The one value that each unit's rows share."""
+    shared = np.empty(units.max() + 1, dtype=values.dtype)
+    shared[units[::-1]] = values[::-1]
+    refuse(frame[name], shared[units] != values, f"the same value in all rows of a {unit_name}")
+    return shared
+
+
+def unit_weights(frame: pd.DataFrame, name: Hashable | None, units: Array, unit_name: str) -> Array:
+    if name is None:
+        return np.ones(units.max() + 1)
+    values = numbers(column(frame, name))
+    refuse(frame[name], values < 0, "weights that are not negative")
+    if not values.any():
+        raise ValueError(f"the weights in column {name!r} are all zero")
+    return by_unit(values, units, frame, name, unit_name)
+
+
+def starts_of(sorted_codes: Array) -> Array:
+    """Where each run of equal codes begins, and the total length."""
+    return np.flatnonzero(np.r_[True, sorted_codes[1:] != sorted_codes[:-1], True])
+
+
+def content_order(rows: Array, starts: Array) -> Array:
+    """An order of the units that depends on their numbers alone, not on labels, row order or units of measurement.
+
+    Random nodes are dealt out in this order, so that equivalent files give the same fit.
+    """
+    sizes = np.sqrt(np.einsum("ij,ij->j", rows, rows) / max(len(rows), 1))
+    mixed = np.sin(1 + rows @ (np.sqrt(np.arange(2, 2 + len(sizes))) / np.where(sizes > 0, sizes, 1)))
+    units = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    return np.argsort(np.bincount(units, mixed, len(starts) - 1).round(7), kind="stable")
