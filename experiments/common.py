@@ -10,6 +10,8 @@ import pandas as pd
 from matplotlib import pyplot
 from tqdm import tqdm
 
+import mlquad as mq
+
 # Okabe and Ito's palette, then two of Paul Tol's colours; all are told apart under colour blindness.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#332288", "#882255"]
 STYLES = {
@@ -31,6 +33,25 @@ STYLES = {
         ("Lattice", 8, "X"),
     ]
 }
+
+
+RULES = {
+    "MC": mq.MonteCarlo,
+    "Sobol": mq.Sobol,
+    "Halton": mq.Halton,
+    "MLHS": mq.LatinHypercube,
+    "Lattice": mq.Lattice,
+    "Frolov": mq.Frolov,
+    "Gauss SG": lambda measure, seed: mq.Smolyak(measure, "gauss"),
+    "CC SG": lambda measure, seed: mq.Smolyak(measure, "clenshaw-curtis"),
+    "Gauss-log SG": lambda measure, seed: mq.Smolyak(measure, "gauss-log"),
+    "Patterson SG": lambda measure, seed: mq.Smolyak(measure, "patterson"),
+    "Genz-Keister SG": lambda measure, seed: mq.Smolyak(measure, "genz-keister"),
+    "Product": lambda measure, seed: mq.Product(measure),
+    "Optimal weights": lambda measure, seed: mq.OptimalWeights(mq.MonteCarlo(measure, seed)),
+    "Monomial": lambda measure, seed: mq.Monomial(measure),
+}
+DASHED = {"linestyle": "--", "fillstyle": "none"}
 
 
 @dataclass(frozen=True)
@@ -78,3 +99,25 @@ def panels(rows, columns, size=(3.7, 3.1)):
 
 def fitted_exponent(cost, error):
     return np.polyfit(np.log(np.asarray(cost, dtype=float)), np.log(error), 1)[0]
+
+
+def exponent_with_error(cost, errors):
+    """The slope of log RMSE on log cost, for errors (seeds, sizes), and its standard error.
+
+    That combines the scatter about the line with a bootstrap over the seeds.
+    """
+    if len(cost) < 4:
+        return np.nan, np.nan
+    (slope, _), covariance = np.polyfit(np.log(cost), np.log(rmse(errors)), 1, cov=True)
+    resamples = np.random.default_rng(0).integers(len(errors), size=(200, len(errors)))
+    return slope, np.sqrt(
+        covariance[0, 0] + np.var([fitted_exponent(cost, rmse(errors[rows])) for rows in resamples])
+    )
+
+
+def rmse(errors):
+    return np.sqrt(np.mean(np.square(errors), axis=0))
+
+
+def equicorrelated(dim, rho):
+    return rho + (1 - rho) * np.eye(dim)

@@ -18,9 +18,13 @@ if TYPE_CHECKING:
     from mlquad.measures import Independent as Independent
     from mlquad.measures import Normal as Normal
     from mlquad.measures import Uniform as Uniform
+    from mlquad.models.blp import BLP as BLP
     from mlquad.models.choice_tools import simulate_choices as simulate_choices
     from mlquad.models.choice_tools import wide_to_long as wide_to_long
+    from mlquad.models.glmm import GLMM as GLMM
     from mlquad.models.mixed_logit import MixedLogit as MixedLogit
+    from mlquad.models.normal_cdf import normal_cdf as normal_cdf
+    from mlquad.models.probit import MultinomialProbit as MultinomialProbit
     from mlquad.plots import plot_convergence as plot_convergence
     from mlquad.plots import plot_levels as plot_levels
     from mlquad.rules.base import Quadrature as Quadrature
@@ -54,9 +58,13 @@ _HOMES = {
     "Independent": "measures",
     "Normal": "measures",
     "Uniform": "measures",
+    "BLP": "models.blp",
     "simulate_choices": "models.choice_tools",
     "wide_to_long": "models.choice_tools",
+    "GLMM": "models.glmm",
     "MixedLogit": "models.mixed_logit",
+    "normal_cdf": "models.normal_cdf",
+    "MultinomialProbit": "models.probit",
     "plot_convergence": "plots",
     "plot_levels": "plots",
     "Quadrature": "rules.base",

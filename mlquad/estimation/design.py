@@ -133,6 +133,7 @@ def _run(shared: Shared, task: _Task) -> Terms:
         if shared.integrand.dim:
             copies = range(task.first, task.first + len(units))
             nodes_at = shared.sources[task.source].nodes_at(level, task.stream, copies, task.proposal)
+        key = hash((task.stream.seed, *task.stream.key)) if task.stream else 0
         is_centred, drift = task.proposal is not None, task.proposal.drift if task.proposal else None
         return shared.integrand.evaluate(
             Request(
@@ -140,7 +141,7 @@ def _run(shared: Shared, task: _Task) -> Terms:
                 units,
                 coefficients,
                 task.order,
-                nodes_at,
+                lambda theta: nodes_at(theta)._replace(key=key),
                 is_centred,
                 drift,
                 task.scale,

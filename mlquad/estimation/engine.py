@@ -9,13 +9,14 @@ import numpy as np
 
 from mlquad.estimation.centring import Proposal
 from mlquad.estimation.design import Design, NodeSource, Runner, Shared, Term, by_index_set, by_level
-from mlquad.estimation.integrand import NotFiniteError
+from mlquad.estimation.integrand import Integrand, NotFiniteError
 from mlquad.estimation.objectives import LikelihoodObjective
 from mlquad.estimation.optimiser import Optimum
 from mlquad.estimation.records import Estimate, Model, Options
 from mlquad.estimation.refinement import ErrorBudget
 from mlquad.estimation.search import FIRST_NODES, Search
 from mlquad.rules.base import Rule, SingleLevel
+from mlquad.rules.lattice import Lattice
 from mlquad.rules.sobol import Sobol
 from mlquad.solver.tails import tail
 from mlquad.support import checks
@@ -24,6 +25,8 @@ from mlquad.support.meter import Meter
 from mlquad.support.workers import Workers
 
 _MOST_NODES = 2**20
+# A few units do not average out the noise in the likelihood and its Hessian, and more nodes for them cost little.
+_LEAST_IN_ALL = 60_000
 
 
 def estimate(model: Model, options: Options) -> Estimate:
@@ -38,7 +41,7 @@ def estimate(model: Model, options: Options) -> Estimate:
 def _procedure(model: Model, options: Options) -> Iterator["_Procedure"]:
     integrand, count = model.integrand, len(model.start)
     sources = (
-        {} if integrand.measure is None else {"default": NodeSource(Sobol(integrand.measure, options.seed))}
+        {} if integrand.measure is None else {"default": NodeSource(_default_rule(integrand, options.seed))}
     )
     if isinstance(options.inner, Rule):
         sources["given"] = NodeSource(options.inner)
@@ -48,6 +51,12 @@ def _procedure(model: Model, options: Options) -> Iterator["_Procedure"]:
         Workers(shared, options.executor) as workers,
     ):
         yield _Procedure(model, options, Runner(workers, meter))
+
+
+def _default_rule(integrand: Integrand, seed: int) -> Rule:
+    assert integrand.measure is not None
+    # A centred integrand vanishes smoothly at both ends, so in one dimension equal spacing converges very fast.
+    return (Lattice if integrand.dim == 1 and integrand.can_centre else Sobol)(integrand.measure, seed)
 
 
 def _audit(model: Model, options: Options, found: Estimate) -> Array:
@@ -90,10 +99,12 @@ class _Procedure(Search):
         last = min(rule.max_level or 64, self._level_with(self.source, _MOST_NODES))
         sizes = np.array([rule._size(level) for level in range(last + 1)], dtype=float)
         levels = np.full(len(weights), self._level_with(self.source, FIRST_NODES))
+        is_picky = tol <= 0.1 and isinstance(objective, LikelihoodObjective)
+        least = min(self._level_with(self.source, min(_LEAST_IN_ALL // len(weights), 512) * is_picky), last)
         optimum, earlier, doubts = self._rough_fit(self.source), None, 0
         # Nodes that have adapted to their own values understate their error, so they cannot be the last.
         # Nor can a fit that a barrier has held back.
-        has_adapted, was_stuck = self.is_centred or bool(self.model.pivots), False
+        has_adapted, was_stuck = self.is_centred or bool(self.model.pivots) or least > levels[0], False
         for stage in range(1, 100):
             found, budget = self._assess(optimum)
             if not has_adapted and (budget.error <= self._target(found)).all():
@@ -109,13 +120,12 @@ class _Procedure(Search):
 
             # A stage after adaptation mainly improves the proposals and the estimate, which takes few nodes.
             aim = np.minimum(self._target(found) * (4 if has_adapted else 1), 1e150)
-            # Few units do not average out the noise in the Hessian, so they aim lower.
-            caution = np.clip(np.sqrt(len(weights)) / 200 / min(tol, 0.1), 0.5, 1)
             most = np.minimum(last - levels, 2 if has_adapted and stage > 1 else 3)
-            doublings = budget.doublings(caution * aim, sizes[levels], self.model.integrand.work, most)
+            doublings = budget.doublings(aim, sizes[levels], self.model.integrand.work, most)
             # Noise in the Hessian can fake a maximum, or hide one, while the error estimate looks fine.
             if (budget.error <= aim).all() and (stage > 1 or not has_adapted):
                 doublings = np.minimum(1, most)
+            doublings = np.maximum(doublings, least - levels)
             terms = by_level(levels + doublings, weights, self.order)
             design = Design(self.source, terms, self.stream.child(stage), self._matched(optimum.local))
             obstacle = None

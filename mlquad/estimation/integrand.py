@@ -26,6 +26,7 @@ class Nodes(NamedTuple):
     log_weights: Array
     signs: Array | None = None
     groups: int = 1
+    key: int = 0  # seeds any further nodes that the integrand draws itself
 
     @property
     def size(self) -> int:
@@ -83,7 +84,7 @@ class Terms:
     deviations: Array | None = None  # (n, groups, q): each group's score less the unit's
     bias: Array | None = None  # (n, q)
     value_variance: Array | None = None  # (n,)
-    observations: Array | None = None  # (rows, q), where a unit holds several independent observations
+    observations: Array | None = None  # by row, where a unit holds several independent observations
     shape: Shape | None = None
 
 
@@ -102,13 +103,17 @@ class Integrand(ABC):
     @abstractmethod
     def evaluate(self, request: Request) -> Terms: ...
 
+    def moment_rows(self, observations: Array) -> Array:
+        """Each observation's moments, from all that `Terms.observations` has gathered."""
+        return observations
+
     def describe(self, unit: int) -> str:
         return f"{self.unit_name} {self.labels[unit]}"
 
 
 def padded(nodes: Nodes, multiple: int) -> Nodes:
     """Contiguous nodes, with weightless repeats of the last one up to a multiple."""
-    points, log_weights, signs, groups = nodes
+    points, log_weights, signs = nodes[:3]
     signs = np.ones((1, nodes.size)) if signs is None else signs
     if extra := -nodes.size % multiple:
         points = np.concatenate([points, np.repeat(points[..., -1:], extra, axis=-1)], axis=-1)
@@ -118,7 +123,7 @@ def padded(nodes: Nodes, multiple: int) -> Nodes:
     points, log_weights, signs = (
         np.require(array, float, ["C", "W"]) for array in (points, log_weights, signs)
     )
-    return Nodes(points, log_weights, signs, groups)
+    return nodes._replace(points=points, log_weights=log_weights, signs=signs)
 
 
 def add_group_errors(terms: Terms, by_group: Sequence[Array]) -> None:

@@ -29,7 +29,7 @@ class IndexLikelihood(Likelihood):
         return self.data
 
     def _run(self, theta: Array, units: Array, nodes: Nodes, order: int) -> Output:
-        points, log_weights, signs, groups = padded(nodes, WIDTH)
+        points, log_weights, signs, groups, _ = padded(nodes, WIDTH)
         rows, columns = self.mixing.pairs
         extra = self.mixing.derived_features(points)
         n, size, pairs, terms = len(units), self.mixing.size, len(rows), len(rows) + self.dim

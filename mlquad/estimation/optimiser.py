@@ -33,6 +33,9 @@ class Smooth(Protocol):
     def step_size(self, local: Local, step: Array) -> float:
         """The length of a step in standard errors."""
 
+    def sharpened(self, local: Local) -> Local:
+        """The same point with a better Hessian, if the last one was only an approximation."""
+
 
 class WithBarrier:
     """An objective plus strength * sum log |pivots|, which keeps a Cholesky factor from becoming singular.
@@ -65,6 +68,9 @@ class WithBarrier:
 
     def step_size(self, local: Local, step: Array) -> float:
         return self._objective.step_size(local, step)
+
+    def sharpened(self, local: Local) -> Local:
+        return local
 
 
 class Optimum(NamedTuple):
@@ -131,6 +137,9 @@ def maximise(
                 local = following or objective.local(trial)
         except NotFiniteError as error:
             quality, setback = -1.0, f" (at a trial point, {error})"
+        if quality < 0.25 and distance < 2 and (sharper := objective.sharpened(local)) is not local:
+            local = sharper
+            continue
         radius = length / 3 if quality < 0.25 else max(radius, 2 * length) if quality > 0.7 else radius
     return Optimum(local, free, newton, distance, failure + setback)
 

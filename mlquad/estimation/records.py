@@ -31,6 +31,7 @@ class Model:
     bounds: tuple[Array, Array] | None = None
     order: Array | None = None  # in which the units are dealt their random nodes
     pivots: Sequence[int] = ()  # diagonal entries of a Cholesky factor of correlated effects
+    linear: Sequence[int] = ()  # parameters in which the moments are linear
     weighting: str = "two-step"
     weight_matrix: Array | None = None
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from mlquad.estimation.centring import Proposal
 from mlquad.estimation.design import GROUPS, Design, Runner, Term
+from mlquad.estimation.gmm import WEIGHTINGS, MomentObjective
 from mlquad.estimation.integrand import NotFiniteError
 from mlquad.estimation.likelihood import Likelihood
-from mlquad.estimation.objectives import WEIGHTINGS, LikelihoodObjective, MomentObjective, Objective
+from mlquad.estimation.objectives import LikelihoodObjective, Objective
 from mlquad.estimation.optimiser import Local, Optimum, WithBarrier, maximise
 from mlquad.estimation.records import Estimate, Model, Options
 from mlquad.support import checks
@@ -42,7 +43,7 @@ class Search:
             self.objective = LikelihoodObjective(*common, options.cov)
         else:
             weighting = checks.one_of("weighting", model.weighting, WEIGHTINGS)
-            self.objective = MomentObjective(*common, weighting, model.weight_matrix)
+            self.objective = MomentObjective(*common, weighting, model.weight_matrix, model.linear)
 
     def _everyone_at(self, level: int) -> list[Term]:
         return [Term(self.order, self.model.weights[self.order], level)]

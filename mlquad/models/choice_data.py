@@ -79,6 +79,7 @@ class ChoiceData:
             *self._terms.names,
             *(c for name in interacted for c in self.columns_of[name]),
         ]
+        self.has_attributes = bool(self._terms.names)
         if not self.names:
             raise ValueError("the model has no parameter; add a term to the formula, or constants=True")
         if len(set(self.names)) < len(self.names):

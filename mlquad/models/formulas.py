@@ -118,6 +118,10 @@ class Terms:
         }
         self._built: Any = built
 
+    def involving(self, variable: str) -> list[str]:
+        """The columns that depend on a variable."""
+        return [self._spec.column_names[k] for k in self._spec.variable_indices.get(variable, [])]
+
     def take(self, frame: pd.DataFrame) -> Array:
         """The matrix (rows, names) for the frame that it was made from. It can be taken once."""
         built, self._built = self._built, None
@@ -127,7 +131,9 @@ class Terms:
         return self._checked(_evaluated(self._spec, frame, self.variables, self._terms), frame)
 
     def _checked(self, built: Any, frame: pd.DataFrame) -> Array:
-        matrix = np.asarray(built, dtype=float).reshape(len(frame), -1)[:, self._first :]
+        matrix = np.asarray(built, dtype=float).reshape(len(frame), self._first + len(self.names))[
+            :, self._first :
+        ]
         if not np.isfinite(matrix).all():
             row, position = np.argwhere(~np.isfinite(matrix))[0]
             raise ValueError(
@@ -138,10 +144,12 @@ class Terms:
 
 def expression(text: str, frame: pd.DataFrame) -> pd.Series:
     """A column by its name, or a numeric expression in the columns."""
+    if not isinstance(text, str):
+        raise TypeError(f"expected the name of a column or an expression, got a {type(text).__name__}")
     name = text.strip("`")
     if name in frame.columns or re.fullmatch(r"[\w.]+|`[^`]*`", text):
         return frames.column(frame, name)
-    terms = Terms(f"I({text})", frame, intercept=False)
+    terms = Terms(f"I(1.0 * ({text}))", frame, intercept=False)
     if len(terms.names) != 1:
         raise ValueError(f"{text!r} must give one number in each row")
     return pd.Series(terms.take(frame)[:, 0], index=frame.index, name=text)

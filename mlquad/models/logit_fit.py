@@ -6,12 +6,11 @@ import numpy as np
 import pandas as pd
 
 from mlquad.estimation.fit import Fit
-from mlquad.estimation.integrand import Nodes, padded
 from mlquad.estimation.posterior_means import Conditioning, unit_means
 from mlquad.models.logit_kernel import mean_probabilities
 from mlquad.support import checks
 from mlquad.support.checks import Array
-from mlquad.support.kernels import aligned
+from mlquad.support.kernels import aligned, in_blocks
 from mlquad.support.lane_math import WIDTH
 
 
@@ -32,15 +31,11 @@ class MixedLogitFit(Fit):
         starts, most = layout.case_starts[layout.unit_starts], int(np.diff(layout.case_starts).max())
 
         def summand(units: Array, points: Array, weights: Array) -> Array:
-            extra = -weights.shape[1] % WIDTH
-            beta = model._tastes.coefficients(theta, padded(Nodes(points, weights), WIDTH).points)
-            blocks = (
-                beta.reshape(*beta.shape[:2], -1, WIDTH)
-                .transpose(0, 2, 1, 3)
-                .reshape(len(units), -1, beta.shape[1] * WIDTH)
+            blocks, out = (
+                in_blocks(model._tastes.coefficients(theta, points)),
+                np.zeros(np.diff(starts)[units].sum()),
             )
-            out = np.zeros(np.diff(starts)[units].sum())
-            blocks, weights = np.ascontiguousarray(blocks), np.pad(weights, [(0, 0), (0, extra)])
+            weights = np.pad(weights, [(0, 0), (0, -weights.shape[1] % WIDTH)])
             mean_probabilities(
                 gaps,
                 layout.case_starts,

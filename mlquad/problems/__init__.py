@@ -1,5 +1,6 @@
 """Test integrals from the literature."""
 
+from mlquad.problems.dynamic import Integral, expected_maximum, growth_euler
 from mlquad.problems.nested import (
     NestedProblem,
     gamma,
@@ -11,8 +12,11 @@ from mlquad.problems.nested import (
 )
 
 __all__ = [
+    "Integral",
     "NestedProblem",
+    "expected_maximum",
     "gamma",
+    "growth_euler",
     "information_gain",
     "log_expectation",
     "loss_probability",

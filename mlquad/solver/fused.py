@@ -7,6 +7,7 @@ import numba
 import numpy as np
 
 from mlquad.support.checks import Array
+from mlquad.support.kernels import in_blocks
 from mlquad.support.lane_math import WIDTH
 from mlquad.support.lanes import as_lanes
 
@@ -52,13 +53,10 @@ class FusedLoop:
         return shape
 
     def __call__(self, u: Array, z: Array, theta: Array) -> Array:
-        copies, m, dim = u.shape
-        groups = -(-m // self.width)
-        if m % self.width:
-            u = np.concatenate([u, np.repeat(u[:, -1:], groups * self.width - m, axis=1)], axis=1)
-        grouped = np.array(u.reshape(copies, groups, self.width, dim).transpose(0, 1, 3, 2), order="C")
-        out = np.empty((len(z), *(self._trailing or (1,)), groups * self.width))
-        if not self._loop(grouped.reshape(copies, groups, dim * self.width), z, theta, out):
+        m = u.shape[1]
+        grouped = in_blocks(u.mT) if self.width > 1 else np.array(u, order="C")
+        out = np.empty((len(z), *(self._trailing or (1,)), grouped.shape[1] * self.width))
+        if not self._loop(grouped, z, theta, out):
             raise ValueError(f"{self._name} must return {self._trailing[0]} components at every point")
         return out[:, :, :m].transpose(0, 2, 1) if self._trailing else out[:, 0, :m]
 

@@ -10,6 +10,7 @@ import numba
 import numpy as np
 
 from mlquad.support.checks import Array
+from mlquad.support.lane_math import WIDTH
 
 # Kernels allocate nothing, so they can do without numba's reference counting and its atomic operations.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
@@ -41,3 +42,14 @@ def aligned(shape: int | tuple[int, ...]) -> Array:
     buffer = np.empty(size + 8)
     start = -buffer.__array_interface__["data"][0] % 64 // 8
     return buffer[start : start + size].reshape(shape)
+
+
+def in_blocks(array: Array) -> Array:
+    """(..., k, m) as (..., blocks, k * WIDTH): k lanes a block, padded with the last node."""
+    *leading, count, size = array.shape
+    blocks = -(-size // WIDTH)
+    if size % WIDTH:
+        array = np.concatenate([array, np.repeat(array[..., -1:], -size % WIDTH, axis=-1)], axis=-1)
+    result = aligned((*leading, blocks, count, WIDTH))
+    result[...] = array.reshape(*leading, count, blocks, WIDTH).swapaxes(-2, -3)
+    return result.reshape(*leading, blocks, count * WIDTH)

@@ -16,6 +16,7 @@ from mlquad.support.lane_math import Vector
 
 # In w = -log(4 p (1 - p)) the quantile is smooth. All but 0.1% of p lie below this w.
 _CENTRAL_W = 6.25
+_FAR_W = 5000
 
 
 def interpolant(
@@ -42,15 +43,37 @@ def _quantile_over_offset(w: Array) -> Array:
     return np.where(w < 1, math.sqrt(2) * special.erfinv(offset), tail) / offset
 
 
-def ndtri(p: Vector) -> Vector:
-    """The quantile function for 0 < p < 1, to about 1e-14."""
-    w = -lane_math.log(p * 4 * (-p + 1))
+def _quantile(p: Vector, w: Vector) -> Vector:
     central = interpolant(_quantile_over_offset, w, 0, _CENTRAL_W, 25)
 
     def tail() -> Vector:
         def scaled(log_w: Array) -> Array:
             return _quantile_over_offset(np.exp(log_w)) * np.exp(-log_w / 2)
 
-        return interpolant(scaled, lane_math.log(w), math.log(_CENTRAL_W), math.log(745), 46) * w.call("sqrt")
+        near = interpolant(scaled, lane_math.log(w), math.log(_CENTRAL_W), math.log(_FAR_W), 64) * w.call(
+            "sqrt"
+        )
+        # Farther out, the asymptotic series for the squared quantile is good to rounding.
+        y = w * 2 + math.log(8 / math.pi)
+        log_y = lane_math.log(y)
+        far = y - log_y + (log_y - 2) / y + (log_y * log_y * 0.5 - log_y * 3 + 7) / (y * y)
+        return near.unless(w.test(">", _FAR_W), far.call("sqrt"))
 
     return central.unless_rarely(w.test(">", _CENTRAL_W), tail) * (p * 2 - 1)
+
+
+def ndtri(p: Vector) -> Vector:
+    """The quantile function, for 0 < p < 1."""
+    return _quantile(p, -lane_math.log(p * 4 * (-p + 1)))
+
+
+def ndtri_exp(log_p: Vector) -> Vector:
+    """The quantile of exp(log_p), however small that is."""
+    p = lane_math.exp(log_p).at_most(1 - 2.0**-53)
+    return _quantile(p, -(log_p + lane_math.log((-p + 1) * 4)))
+
+
+def scaled_tail(a: Vector) -> Vector:
+    """Phi(-a) exp(a^2 / 2), for a >= 0."""
+    y = a.lift(5) / (a + 5)
+    return interpolant(lambda y: special.erfcx((5 / y - 5) / math.sqrt(2)) / (2 * y), y, 0, 1, 23) * y

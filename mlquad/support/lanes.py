@@ -135,6 +135,8 @@ def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
 
 
 ndtri = _unary(lane_normal.ndtri)
+ndtri_exp = _unary(lane_normal.ndtri_exp)
+scaled_tail = _unary(lane_normal.scaled_tail)
 total = _reduction(lambda builder, x, y: builder.fadd(x, y))
 largest = _reduction(lambda builder, x, y: builder.select(builder.fcmp_ordered(">", x, y), x, y))
 

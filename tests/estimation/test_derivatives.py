@@ -18,7 +18,26 @@ def logit(random, **options):
     )
 
 
+ROWS = CHOICES.assign(count=np.random.default_rng(0).poisson(np.exp(CHOICES["x"] / 2) * 2), size=30)
+
+
+def glmm(outcome, family, **options):
+    return lambda: mq.GLMM(f"{outcome} ~ x + (1 + w | id)", ROWS, family, **options)
+
+
+def probit(**options):
+    ragged = CHOICES[(CHOICES["choice"] == 1) | (CHOICES.index % 7 > 0)]
+    return lambda: mq.MultinomialProbit(
+        "choice ~ x + p", ragged, case="case", alternative="alt", panel="id", **options
+    )
+
+
 MODELS = {
+    **{link: glmm("count", "binomial", link=link, trials="size") for link in ("logit", "probit", "cloglog")},
+    **{family: glmm("count", family) for family in ("poisson", "negative-binomial", "gaussian")},
+    **{family: glmm("count + 1", family) for family in ("gamma", "inverse-gaussian")},
+    "multinomial probit": probit(),
+    "mixed probit": probit(random={"x": "normal", "p": "normal"}, correlated=True),
     "plain": logit(None),
     "correlated": logit({"x": "normal", "p": "negative-lognormal", "w": "lognormal"}, correlated=True),
     "bounded": logit({"x": "uniform", "w": "triangular", "p": "normal"}),
@@ -35,7 +54,7 @@ def test_derivatives(name, centre):
     theta = theta + 0.05 * np.random.default_rng(0).normal(size=len(theta))
     with engine._procedure(replace(built._model, start=theta), options) as procedure:
         objective = procedure.objective
-        procedure._climb("default", procedure._everyone_at(6)[0], theta)
+        procedure._climb("default", procedure._everyone_at(7)[0], theta)
         local, moves = objective.local(theta), 1e-6 * np.eye(len(theta))
         slopes = [(objective.value(theta + move) - objective.value(theta - move)) / 2e-6 for move in moves]
         bends = [

@@ -1,0 +1,105 @@
+"""Market shares of random-coefficients logit demand, and their inversion, for a batch of markets.
+
+Arrays are padded to the batch's largest market: `mu` is (markets, products, agents), -inf for padding.
+"""
+
+import numpy as np
+
+from mlquad.support.checks import Array
+
+_MOST_ITERATIONS, _LONGEST_STEP, _ACCURACY = 500, 8.0, 1e-12
+
+
+class InversionError(ArithmeticError):
+    def __init__(self, market: int, reason: str) -> None:
+        super().__init__(market, reason)
+        self.market, self.reason = market, reason
+
+
+def probabilities(delta: Array, mu: Array) -> tuple[Array, Array]:
+    """Each agent's probabilities of the products, and of the outside good, whose utility is zero."""
+    odds = mu + delta[..., None]
+    top = odds.max(axis=1, initial=0)
+    odds -= top[:, None]
+    np.exp(odds, out=odds)
+    outside = np.exp(-top)
+    inverse = 1 / (outside + odds.sum(axis=1))
+    odds *= inverse[:, None]
+    return odds, outside * inverse
+
+
+def share_slopes(inside: Array, weighted: Array, is_real: Array) -> Array:
+    """d share / d delta, with the identity for padding."""
+    slopes = -weighted @ inside.mT
+    products = np.arange(slopes.shape[1])
+    slopes[:, products, products] += np.where(is_real, weighted.sum(axis=-1), 1)
+    return slopes
+
+
+def invert(observed: Array, mu: Array, weights: Array, start: Array | None = None) -> tuple[Array, int]:
+    """The mean utilities that give the observed shares, which are 0 for padding, and the passes over `mu` it took.
+
+    It is Newton's method on log(share / outside share), which is linear in delta for a plain logit. A step
+    that does not reduce the residual is halved, and after four halvings gives way to Berry's contraction.
+    """
+    is_real = observed > 0
+    log_shares, log_outside = np.log(np.where(is_real, observed, 1)), np.log1p(-observed.sum(axis=1))
+    if start is None:
+        start = (
+            log_shares
+            - log_outside[:, None]
+            - (np.where(is_real[..., None], mu, 0) @ weights[..., None])[..., 0]
+        )
+    delta, base, step, contraction = start.copy(), start.copy(), np.zeros_like(start), np.zeros_like(start)
+    norm, halvings = np.full(len(mu), np.inf), np.zeros(len(mu), dtype=int)
+    active, passes = np.arange(len(mu)), 0
+    for _ in range(_MOST_ITERATIONS):
+        own = slice(None) if len(active) == len(mu) else active
+        (inside, outside), real, passes = (
+            probabilities(delta[own], mu[own]),
+            is_real[own],
+            passes + len(active),
+        )
+        weighted = inside * weights[own, None]
+        shares, rest = np.where(real, weighted.sum(axis=-1), 1), (outside * weights[own]).sum(axis=-1)
+        is_negative = (shares < 0).any(axis=1) | (rest < 0)
+        if (is_negative & ~np.isfinite(norm[own])).any():
+            market = active[(is_negative & ~np.isfinite(norm[own])).argmax()]
+            raise InversionError(
+                market, "a share is negative, because the rule has negative weights; use Sobol or Product"
+            )
+        shares, rest = np.maximum(shares, 1e-300), np.maximum(rest, 1e-300)
+        gaps = log_shares[own] - np.log(shares)
+        residuals = np.where(real, gaps - (log_outside[own] - np.log(rest))[:, None], 0)
+        sizes = np.linalg.norm(residuals, axis=1)
+        is_done = np.abs(residuals).max(axis=1) < _ACCURACY * (1 + np.abs(delta[own]).max(axis=1) / 10)
+        is_better = ~is_done & (sizes < norm[own])
+
+        better, worse = active[is_better], active[~is_done & ~is_better]
+        slopes = (
+            share_slopes(inside, weighted, real) / shares[..., None]
+            + real[..., None] * (weighted @ outside[..., None]).mT / rest[:, None, None]
+        )
+        # Where agents are all but certain, the slopes vanish; the ridge keeps the step finite.
+        newton = np.linalg.solve(
+            slopes[is_better] + 1e-14 * np.eye(mu.shape[1]), residuals[is_better, :, None]
+        )[..., 0]
+        reach = np.maximum(_LONGEST_STEP, np.abs(residuals[is_better]).max(axis=1, keepdims=True))
+        step[better] = newton / np.maximum(np.abs(newton).max(axis=1, keepdims=True) / reach, 1)
+        base[better], contraction[better], norm[better], halvings[better] = (
+            delta[better],
+            gaps[is_better],
+            sizes[is_better],
+            0,
+        )
+        step[worse], halvings[worse] = step[worse] / 2, halvings[worse] + 1
+        stuck = worse[halvings[worse] > 4]
+        step[stuck], norm[stuck] = contraction[stuck], np.finfo(float).max
+        active = active[~is_done]
+        if not len(active):
+            return delta, passes
+        delta[active] = base[active] + step[active]
+    raise InversionError(
+        active[0],
+        f"no mean utilities give its shares within {_MOST_ITERATIONS} iterations; the tastes may be too dispersed",
+    )
