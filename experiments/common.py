@@ -121,3 +121,16 @@ def rmse(errors):
 
 def equicorrelated(dim, rho):
     return rho + (1 - rho) * np.eye(dim)
+
+
+def share_legend(figure):
+    """One legend under all panels, in place of their own."""
+    entries = {}
+    for ax in figure.axes:
+        handles, labels = ax.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+        if ax.get_legend():
+            ax.get_legend().remove()
+    figure.legend(
+        entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 7), frameon=False
+    )

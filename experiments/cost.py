@@ -4,7 +4,7 @@ import numpy as np
 from scipy import optimize, stats
 
 import mlquad as mq
-from experiments.common import STYLES, fitted_exponent, panels
+from experiments.common import DASHED, STYLES, fitted_exponent, panels
 
 PROBLEMS = {"information gain": mq.problems.information_gain(), "maximum": mq.problems.partial_information()}
 RULES = {"MC": mq.MonteCarlo, "Sobol": mq.Sobol}
@@ -69,7 +69,7 @@ def main(run):
         curves = {method: (own["evaluations"], own["tolerance"]) for method, own in rows.groupby("method")}
         for _, own in rows.groupby("method"):
             table.loc[own.index, "exponent"] = fitted_exponent(own["tolerance"], own["evaluations"])
-        styles = STYLES | {"single-level MC": STYLES["MC"] | {"linestyle": "--", "fillstyle": "none"}}
+        styles = STYLES | {"single-level MC": STYLES["MC"] | DASHED}
         mq.plot_convergence(curves, [-1 / 3, -1 / 2, -1], ax=ax, styles=styles).set(
             title=name, ylabel="tolerance"
         )
