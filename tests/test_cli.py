@@ -1,8 +1,13 @@
+import io
 import re
 import subprocess
 import sys
 
+import numpy as np
+import pandas as pd
 import pytest
+
+import mlquad as mq
 
 
 def mlquad(*arguments, cwd):
@@ -23,3 +28,81 @@ def test_error_is_one_message(tmp_path):
     run = mlquad("demo", "--output", "missing/plot.png", cwd=tmp_path)
     assert run.returncode == 1
     assert run.stderr == "error: cannot write missing/plot.png: the folder missing does not exist\n"
+
+
+def test_rule(tmp_path):
+    run = mlquad("rule", "smolyak", "--dim", 5, "--degree", 11, cwd=tmp_path)
+    table, q = (
+        pd.read_csv(io.StringIO(run.stdout), float_precision="round_trip"),
+        mq.Smolyak(mq.Normal(5)).exact_to(11),
+    )
+    np.testing.assert_array_equal(table, np.c_[q.weights, q.nodes])
+    assert (
+        mlquad("rule", "sobol", "--dim", 2, "--level", 3, "--output", "q.csv", cwd=tmp_path).returncode == 0
+    )
+    assert pd.read_csv(tmp_path / "q.csv").shape == (8, 3)
+    assert "too many to build" in mlquad("rule", "product", "--dim", 30, "--degree", 9, cwd=tmp_path).stderr
+
+
+def test_probit_and_glmm(tmp_path, data_folder):
+    travel = [
+        "--formula",
+        "choice ~ gc + ttme",
+        "--case",
+        "individual",
+        "--alternative",
+        "mode",
+        "--constants",
+        "--individual",
+        "hinc",
+    ]
+    commands = [
+        (["probit", data_folder / "travelmode.csv", *travel], -190.09),
+        (
+            [
+                "glmm",
+                data_folder / "cbpp.csv",
+                "--formula",
+                "incidence ~ C(period) + (1 | herd)",
+                "--family",
+                "binomial",
+                "--trials",
+                "size",
+            ],
+            -91.98,
+        ),
+        (
+            [
+                "glmm",
+                data_folder / "contraception.csv",
+                "--formula",
+                "use ~ age + I(age^2) + urban + livch + (1|district)",
+                "--family",
+                "binomial",
+            ],
+            -1186.23,
+        ),
+        (
+            [
+                "glmm",
+                data_folder / "toenail.csv",
+                "--formula",
+                "I(outcome == 'none or mild') ~ treatment * time + (1|patientID)",
+                "--family",
+                "binomial",
+            ],
+            -625.40,
+        ),
+    ]
+    for arguments, llf in commands:
+        run = mlquad("fit", *arguments, "--output", "fit.json", cwd=tmp_path)
+        assert (run.returncode, run.stderr) == (0, "")
+        saved = mq.load_fit(tmp_path / "fit.json")
+        assert saved.llf == pytest.approx(llf, abs=0.03)
+        assert run.stdout == saved.summary() + "\n"
+
+
+def test_output_never_replaces_the_data(tmp_path):
+    (tmp_path / "data.csv").write_text("y,g\n1,1\n")
+    run = mlquad("fit", "glmm", "data.csv", "--formula", "y ~ (1|g)", "--output", "./data.csv", cwd=tmp_path)
+    assert run.returncode == 1 and "would overwrite the data" in run.stderr

@@ -13,6 +13,7 @@ LAYERS = [
     "estimation",
     "models",
     "problems",
+    "reading",
     "plots",
     "demo",
     "cli",

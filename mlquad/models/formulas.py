@@ -91,12 +91,14 @@ def _refuse_stray_text(values: pd.Series) -> None:
         raise ValueError(f"column {values.name!r} holds {what}; correct it, or make the column categorical")
 
 
-def variables_of(formula: Any, frame: pd.DataFrame) -> list[str]:
-    names = {str(variable) for variable in formula.required_variables} - (
-        _CONTEXT.keys() - set(frame.columns)
-    )
+def variables_in(terms: str) -> list[str]:
+    """The columns that a right-hand side needs."""
+    formula = _parsed(terms)
+    names = {str(variable) for variable in formula.required_variables} - _CONTEXT.keys()
     # Columns may share a name with one of formulaic's own functions, such as scale or C.
-    names |= {factor.expr for term in formula for factor in term.factors if factor.expr in frame.columns}
+    names |= {
+        factor.expr for term in formula for factor in term.factors if factor.eval_method.value == "lookup"
+    }
     return sorted(names)
 
 
@@ -108,7 +110,7 @@ class Terms:
 
     def __init__(self, terms: str, frame: pd.DataFrame, *, intercept: bool = True) -> None:
         formula = _parsed(terms if intercept else f"{terms} + 1")
-        self._terms, self.variables = terms, variables_of(formula, frame)
+        self._terms, self.variables = terms, variables_in(terms)
         built = _evaluated(formula, frame, self.variables, terms)
         self._spec, self._first = built.model_spec, 0 if intercept else 1
         self.names = [str(name) for name in self._spec.column_names[self._first :]]

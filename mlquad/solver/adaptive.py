@@ -85,7 +85,10 @@ class _Cells:
         size = len(inner.span(j))
         room = _KEPT_VALUES - sum(values.size for values in self._kept.values())
         can_keep = (
-            inner.rule.nested and not isinstance(self._integrand, PlainIntegrand) and len(z) * size <= room
+            self._meter.executor is None
+            and inner.rule.nested
+            and not isinstance(self._integrand, PlainIntegrand)
+            and len(z) * size <= room
         )
         if can_keep and (j == 1 or kept is not None):
             return self._reusing(z, i, j, kept)
@@ -132,7 +135,7 @@ class _Cells:
 def solve_adaptively(
     integrand: Integrand, outer: Rule, inner: Rule, tolerance: Tolerance, meter: Meter
 ) -> Result:
-    with Workers((integrand, _GrowingLadder(inner))) as workers:
+    with Workers((integrand, _GrowingLadder(inner)), meter.executor) as workers:
         cells = _Cells(outer, workers, meter)
         total = GrowingSum(cells)
         obstacle = total.grow(tolerance, meter)

@@ -34,6 +34,7 @@ def nested_integrate(
     atol: float | None = None,
     rtol: float | None = None,
     max_evaluations: float | None = None,
+    executor: Any = None,
     progress: bool | None = None,
 ) -> Result:
     """E_z[F(z, E_u[phi(u, z)])], with z from the `outer` rule and u from the `inner` one.
@@ -52,7 +53,8 @@ def nested_integrate(
     for outer level i and inner level j. `sigma` defaults to sqrt(outer.rate / (holder * inner.rate)),
     where `holder` is the Hoelder exponent of F in t.
 
-    `max_evaluations` defaults to 1e10. `progress` forces the progress bar on or off.
+    `max_evaluations` defaults to 1e10. `executor` is a concurrent.futures executor or a Dask client to
+    work on instead of this machine's cores. `progress` forces the progress bar on or off.
 
     >>> rule = mq.Sobol(mq.Normal(1), seed=0)
     >>> phi = lambda u, z: np.exp(0.5 * u[..., 0] * z[..., 0])
@@ -66,7 +68,7 @@ def nested_integrate(
         inner = inner._rekeyed("inner")
     holder = checks.positive("holder", holder)
     checks.one_of("index_set", index_set, ("sparse", "full"))
-    with Meter(max_evaluations, progress) as meter:
+    with Meter(max_evaluations, progress, executor) as meter:
         if J is not None:
             _refuse_tolerance("J", atol, rtol)
             sigma = optimal_sigma(outer.rate, inner.rate, holder) if sigma is None else sigma
@@ -85,6 +87,7 @@ def integrate(
     atol: float | None = None,
     rtol: float | None = None,
     max_evaluations: float | None = None,
+    executor: Any = None,
     progress: bool | None = None,
 ) -> Result:
     """E f(x), at a fixed `level` of the rule or to a tolerance.
@@ -97,7 +100,7 @@ def integrate(
     2.718281828
     """
     integrand, rule = PlainIntegrand(f), as_hierarchy("rule", rule)
-    with Meter(max_evaluations, progress) as meter:
+    with Meter(max_evaluations, progress, executor) as meter:
         if level is None:
             return _to_tolerance(Problem(integrand, rule, NO_INNER_RULE), atol, rtol, meter)
         _refuse_tolerance("level", atol, rtol)

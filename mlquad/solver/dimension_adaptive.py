@@ -96,7 +96,7 @@ def solve_by_dimension(integrand: PlainIntegrand, rule: Rule, tolerance: Toleran
     axis, place = rule._axis()
     if meter.has_default_limit:
         meter.limit = _DEFAULT_LIMIT
-    with Workers((integrand, place)) as workers:
+    with Workers((integrand, place), meter.executor) as workers:
         differences = _TensorDifferences(axis, rule.dim, workers, meter)
         total = GrowingSum(differences)
         obstacle = total.grow(tolerance, meter)

@@ -135,7 +135,7 @@ def sum_index_set(
     )
     tasks, table, finished = _tasks(setup, terms), TensorTable(), 0
     try:
-        with Workers(setup) as workers:
+        with Workers(setup, meter.executor) as workers:
             results = workers.map(_run, (task for _, task, _ in tasks), small=meter.expected < SMALL_BATCH)
             for (_, task, cost), result in zip(tasks, results, strict=True):
                 table.add(task, *result)

@@ -45,7 +45,7 @@ class Estimate:
         noise = special.stdtrit(1 / np.maximum(inverse_freedom[0], 1e-9), _PROBABILITY) * np.sqrt(variance[0])
         # A kink makes a deterministic rule slow and erratic, so a clearly measured gap counts several times.
         gaps = np.abs(total[1:])
-        sure_gap = (gaps - 2.5 * np.sqrt(variance[1:])).max(axis=0, initial=0)
+        sure_gap = (gaps - 1.5 * np.sqrt(variance[1:])).max(axis=0, initial=0)
         return cls(
             total[0],
             variances,

@@ -37,7 +37,7 @@ def solve_by_sampling(problem: Problem, tolerance: Tolerance, meter: Meter) -> R
         while True:
             setup = Setup(problem, None if outer._has_copies else Population.of(outer, outer_level))
             first = first or choose_first_level(setup, stream.child("pilot"), tolerance, meter)
-            with Workers(setup) as workers:
+            with Workers(setup, meter.executor) as workers:
                 run = _Run(workers, stream.child(outer_level), tolerance, meter)
                 obstacle = run.solve(first, may_stop_short=best is not None)
             best = run if run.is_started else best
@@ -61,6 +61,7 @@ class _Run:
         self._outer, self._inner = self._setup.problem.outer, self._setup.problem.inner
         self._samplers: list[Sampler] = []
         self.is_started = False
+        self._shape: tuple[int, ...] = ()
         self._count_when_met = 0
 
     def solve(self, first: int, may_stop_short: bool) -> str | None:
@@ -110,7 +111,8 @@ class _Run:
             done = []
             try:
                 for task in own:
-                    done.append(next(results))
+                    self._shape, result = next(results)
+                    done.append(result)
                     sampler.spent += task.rows * sampler.row_cost
                     self._meter.add(task.rows * sampler.row_cost)
             finally:
@@ -226,7 +228,7 @@ class _Run:
         return plans
 
     def result(self, obstacle: str | None) -> Result:
-        estimate, shape = Estimate.of(self._samplers, self._inner), self._setup.problem.integrand.value_shape
+        estimate, shape = Estimate.of(self._samplers, self._inner), self._shape
         rows = [
             LevelRow(
                 each.level.inner,

@@ -46,9 +46,11 @@ class Task(NamedTuple):
     details: tuple[Any, ...]
 
 
-def run_task(setup: Setup, task: Task) -> Any:
+def run_task(setup: Setup, task: Task) -> tuple[tuple[int, ...], Any]:
+    """The shape of F's values, which only a process that has called F knows, and the task's result."""
     with numpy_settings():
-        return task.function(setup, task.level, task.stream, *task.details)
+        result = task.function(setup, task.level, task.stream, *task.details)
+    return setup.problem.integrand.value_shape, result
 
 
 def _in_channels(y: Array, factors: Array | None) -> Array:

@@ -15,9 +15,13 @@ def _is_watched() -> bool:
 
 
 class Meter:
-    """`progress=None` shows a bar on a terminal or in a notebook once work has taken two seconds."""
+    """The resources of one call: its budget, its progress bar, and the executor that it may use.
 
-    def __init__(self, max_evaluations: float | None, progress: bool | None) -> None:
+    `progress=None` shows a bar on a terminal or in a notebook once work has taken two seconds.
+    """
+
+    def __init__(self, max_evaluations: float | None, progress: bool | None, executor: Any = None) -> None:
+        self.executor = executor
         self.has_default_limit = max_evaluations is None
         self.limit = DEFAULT_MAX_EVALUATIONS
         if max_evaluations is not None:

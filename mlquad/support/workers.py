@@ -1,15 +1,16 @@
-"""Runs independent tasks on this machine's cores and returns their results in order."""
+"""Runs independent tasks on this machine's cores, or on the user's executor, and returns their results in order."""
 
 import os
 import sys
 import threading
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
+
+from mlquad.support.remote import Remote, in_order
 
 _THREAD_VARIABLES = ("MLQUAD_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
 
@@ -59,6 +60,7 @@ class Workers:
         inside_task = threading.current_thread().name.startswith("mlquad")
         self._threads = 1 if inside_task else thread_count()
         self._pool: ThreadPoolExecutor | None = None
+        self._remote = None if executor is None else Remote(executor, shared)
 
     def __enter__(self) -> Self:
         # glibc returns freed blocks to the system, and faults them in again at twice the cost of using them,
@@ -72,29 +74,19 @@ class Workers:
         if self._pool is not None:
             self._pool.shutdown(cancel_futures=True)
             self._pool = None
+        if self._remote is not None:
+            self._remote.close()
 
     def map(
         self, function: Callable[[Any, Any], Any], tasks: Iterable[Any], *, small: bool = False
     ) -> Iterator[Any]:
         """`small` marks a batch that takes less time than handing it to another thread would."""
+        if self._remote is not None:
+            return self._remote.map(function, tasks)
         if small or self._threads == 1:
             return (function(self.shared, task) for task in tasks)
         if self._pool is None:
             self._pool = ThreadPoolExecutor(self._threads, thread_name_prefix="mlquad")
         pool = self._pool
-        return in_order((pool.submit(function, self.shared, task) for task in tasks), 8 * self._threads)
-
-
-def in_order(futures: Iterator[Future[Any]], window: int) -> Iterator[Any]:
-    """Results of lazily submitted futures, with at most `window` of them held at once."""
-    pending: deque[Future[Any]] = deque()
-    try:
-        for future in futures:
-            pending.append(future)
-            if len(pending) >= window:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        for future in pending:
-            future.cancel()
+        submitted = ((None, pool.submit(function, self.shared, task)) for task in tasks)
+        return in_order(submitted, 8 * self._threads, lambda _, future: future.result())

@@ -1,0 +1,130 @@
+"""Runs tasks on a user's executor or Dask client, sending the shared data to each worker only once."""
+
+import pickle
+import threading
+import uuid
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cloudpickle
+
+# What this process holds as a worker, by token. A plain executor cannot be told to forget, so the oldest go.
+_HELD: dict[str, Any] = {}
+_MOST_HELD = 4
+_LOCK = threading.Lock()
+
+
+class _Missing:
+    """A worker's answer when it does not hold the data."""
+
+
+def _install(token: str, payload: bytes) -> None:
+    with _LOCK:
+        _HELD.setdefault(token, payload)
+        for old in list(_HELD)[:-_MOST_HELD]:
+            del _HELD[old]
+
+
+def _forget(token: str) -> None:
+    with _LOCK:
+        _HELD.pop(token, None)
+
+
+def _holds(token: str) -> bool:
+    return token in _HELD
+
+
+@dataclass(frozen=True)
+class _Call:
+    token: str
+    function: Callable[[Any, Any], Any]
+    task: Any
+    payload: bytes | None = None
+
+
+def _run(call: _Call) -> Any:
+    if call.payload is not None:
+        _install(call.token, call.payload)
+    with _LOCK:
+        if call.token not in _HELD:
+            return _Missing()
+        if isinstance(_HELD[call.token], bytes):
+            _HELD[call.token] = pickle.loads(_HELD[call.token])
+        shared = _HELD[call.token]
+    return call.function(shared, call.task)
+
+
+class Remote:
+    def __init__(self, executor: Any, shared: Any) -> None:
+        self._is_dask = hasattr(executor, "scheduler_info") and hasattr(executor, "submit")
+        if not self._is_dask and not isinstance(executor, Executor):
+            raise TypeError(
+                f"executor must be a concurrent.futures executor or a Dask client, got {type(executor).__name__}"
+            )
+        self._executor, self._shared, self._token = executor, shared, uuid.uuid4().hex
+        self._window = 256
+        if isinstance(executor, ThreadPoolExecutor):
+            return
+        try:
+            self._payload = cloudpickle.dumps(shared)
+        except (TypeError, pickle.PicklingError) as error:
+            raise TypeError(f"the integrand cannot be sent to other processes: {error}") from None
+        if self._is_dask:
+            self._window = max(self._window, 4 * sum(executor.nthreads().values()))
+            self._supply_dask()
+
+    def _supply_dask(self) -> None:
+        # Scattered data would be lost with a worker, and copied again whenever the scheduler drops a replica.
+        held = self._executor.run(_holds, self._token, on_error="ignore")
+        if lacking := [address for address, holds in held.items() if not holds]:
+            self._executor.run(_install, self._token, self._payload, workers=lacking, on_error="ignore")
+
+    def close(self) -> None:
+        if self._is_dask and self._executor.status == "running":
+            self._executor.run(_forget, self._token, on_error="ignore")
+
+    def _submit(self, call: _Call) -> Any:
+        if isinstance(self._executor, ThreadPoolExecutor):
+            return self._executor.submit(call.function, self._shared, call.task)
+        # Dask looks inside dataclasses for futures, but not inside bytes.
+        return self._executor.submit(
+            _run_pickled, pickle.dumps(call), **({"pure": False} if self._is_dask else {})
+        )
+
+    def _result(self, call: _Call, future: Any) -> Any:
+        result = future.result()
+        if isinstance(result, _Missing):  # A new worker, or one that has restarted.
+            if self._is_dask:
+                self._supply_dask()
+            result = self._submit(call).result()
+        if isinstance(result, _Missing):
+            result = self._submit(replace(call, payload=self._payload)).result()
+        return result
+
+    def map(self, function: Callable[[Any, Any], Any], tasks: Iterable[Any]) -> Iterator[Any]:
+        calls = (_Call(self._token, function, task) for task in tasks)
+        return in_order(((call, self._submit(call)) for call in calls), self._window, self._result)
+
+
+def _run_pickled(call: bytes) -> Any:
+    return _run(pickle.loads(call))
+
+
+def in_order(
+    submitted: Iterator[tuple[Any, Any]], window: int, result: Callable[[Any, Any], Any]
+) -> Iterator[Any]:
+    """Results of lazily submitted (task, future) pairs, with at most `window` of them held at once."""
+    pending: deque[tuple[Any, Any]] = deque()
+    try:
+        for pair in submitted:
+            pending.append(pair)
+            if len(pending) >= window:
+                yield result(*pending.popleft())
+        while pending:
+            yield result(*pending.popleft())
+    finally:
+        for _, future in pending:
+            future.cancel()
