@@ -99,7 +99,8 @@ def table_2(model):
     )
 
     def f(z):
-        return special.expit(1 + variance**0.5 * z) ** first * special.expit(-1 - variance**0.5 * z) ** second
+        # The table counts choices as T0 and T1, and equation (17) as T2 and T1.
+        return special.expit(-1 - variance**0.5 * z) ** first * special.expit(1 + variance**0.5 * z) ** second
 
     exact = integrate.quad(
         lambda z: f(z) * stats.norm.pdf(z), -10, 10, epsabs=0, epsrel=1e-11, points=[-1, 0]

@@ -46,12 +46,12 @@ def mixed_probit(u, beta):
     return genz(u, beta @ (x[0] - x[1:]).T, equicorrelated(4, 0.2))
 
 
-def mixed_probit_value():
+def mixed_probit_value(atol):
     """Normal coefficients only widen a single choice's covariance."""
     x = np.random.default_rng(0).random((5, 4))
     gaps = x[0] - x[1:]
     return mq.normal_cdf(
-        gaps @ np.full(4, 0.2), equicorrelated(4, 0.2) + gaps @ equicorrelated(4, 0.1) @ gaps.T, atol=1e-9
+        gaps @ np.full(4, 0.2), equicorrelated(4, 0.2) + gaps @ equicorrelated(4, 0.1) @ gaps.T, atol=atol
     )
 
 
@@ -90,20 +90,15 @@ FIGURES = {
 
 
 def reference(name, quick):
-    problem, grid, _ = FIGURES[name]
+    problem = FIGURES[name][0]
     if name == "gamma":
         return [{"value": problem.value, "error": 1e-15}]
     if name == "mixed-probit":
-        result = (
-            mixed_probit_value()
-            if not quick
-            else mq.nested_integrate(
-                problem.F, problem.phi, mq.Sobol(problem.outer, 0), mq.Sobol(problem.inner, 0), atol=1e-4
-            )
-        )
+        result = mixed_probit_value(1e-5 if quick else 1e-8)
     else:
-        rules = mq.Sobol(problem.outer, 10**6), RULES[grid](problem.inner, 0)
-        result = mq.nested_integrate(problem.F, problem.phi, *rules, atol=1e-3 if quick else 1e-6)
+        inner = RULES["Gauss SG" if name == "mixed-logit" else "Sobol"](problem.inner, 10**6)
+        rules = mq.Sobol(problem.outer, 10**6), inner
+        result = mq.nested_integrate(problem.F, problem.phi, *rules, atol=1e-3 if quick else 1e-5)
     return [{"value": result.value, "error": result.error}]
 
 
@@ -114,7 +109,7 @@ def main(run):
         name, outer, inner, index_set = case
         problem = replace(FIGURES[name][0], value=exact["value"][name])
         cost, errors = sweep(
-            problem, outer, inner, index_set, 3 if run.quick else 50, 2**12 if run.quick else 2**20
+            problem, outer, inner, index_set, 3 if run.quick else 20, 2**12 if run.quick else 2**19
         )
         # A point counts only where the reference is ten times as accurate, and is fitted from 100 evaluations on.
         is_known = rmse(errors) > 10 * exact["error"][name]

@@ -33,7 +33,7 @@ def test_error_is_one_message(tmp_path):
 def test_rule(tmp_path):
     run = mlquad("rule", "smolyak", "--dim", 5, "--degree", 11, cwd=tmp_path)
     table, q = (
-        pd.read_csv(io.StringIO(run.stdout), float_precision="round_trip"),
+        pd.read_csv(io.StringIO(run.stdout), dtype=str).map(float),
         mq.Smolyak(mq.Normal(5)).exact_to(11),
     )
     np.testing.assert_array_equal(table, np.c_[q.weights, q.nodes])

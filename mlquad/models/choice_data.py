@@ -59,6 +59,8 @@ class ChoiceData:
         self.reference = self._reference_code(reference)
         self.layout = layout = self.lay_out(whole)
         self.chosen = self._chosen(outcome, offered)
+        if constants:
+            self._require_each_chosen_and_refused()
         self.weights = frames.unit_weights(layout.frame, weights, layout.units, self.unit_name)
 
         self._terms, self._constants = formulas.Terms(terms, layout.frame, intercept=False), constants
@@ -179,6 +181,20 @@ class ChoiceData:
             name = self._case_name(layout.frame, layout.order[layout.case_starts[case]])
             raise ValueError(f"{name} has {counts[case] or 'no'} chosen rows, but needs exactly one")
         return chosen
+
+    def _require_each_chosen_and_refused(self) -> None:
+        """Otherwise an alternative's constant is infinite. The usual cause is a misspelt label."""
+        layout, count = self.layout, len(self.alternatives)
+        offers, picks = (np.bincount(layout.alternatives, each, count) for each in (None, self.chosen))
+        one_sided = np.flatnonzero((offers > 0) & ((picks == 0) | (picks == offers)))
+        if len(one_sided):
+            code = one_sided[offers[one_sided].argmin()]
+            row = frames.row_name(layout.frame, layout.order[(layout.alternatives == code).argmax()])
+            raise ValueError(
+                f"alternative {frames.label_text(self.alternatives[code])!r} is offered in {offers[code]:,} of "
+                f"{self.chosen.sum():,} cases, first in {row}, and {'always' if picks[code] else 'never'} chosen, so "
+                "the constants have no finite estimate. Check its spelling, or leave the constants out."
+            )
 
     def _assemble(self, layout: Layout, varying: Array, individual: Array | None) -> Array:
         varying = varying[layout.order]

@@ -98,6 +98,16 @@ def test_bad_choices_name_the_case(offered):
             {"formula": "choice ~ x + price + age"},
             "cannot estimate age: it does not vary",
         ),
+        (
+            lambda d: d.assign(alt=d["alt"].astype(str).mask(d.index == d["choice"].idxmin(), "typo")),
+            {"constants": True},
+            "'typo' is offered in 1 of .* never chosen",
+        ),
+        (
+            lambda d: d.assign(alt=d["alt"].astype(str).mask(d.index == d["choice"].idxmax(), "typo")),
+            {"constants": True},
+            "'typo' is offered in 1 of .* always chosen",
+        ),
         (lambda d: d.assign(z=d["choice"]), {"formula": "choice ~ x + price + z"}, "perfect separation:.* z"),
         (
             lambda d: d.assign(z=d["choice"] * (d["id"] < 3)),

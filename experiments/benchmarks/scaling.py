@@ -1,0 +1,42 @@
+"""A mixed logit from a CSV file, on 10,000 and on 100,000 simulated people with 10 choices each."""
+
+import tempfile
+from pathlib import Path
+
+import mlquad as mq
+from experiments.benchmarks.timing import in_new_process
+
+PARAMS = {"a": 1.0, "b": -1.0, "c": 0.5, "d": -0.5, "sd.a": 0.8, "sd.b": 0.5, "sd.c": 1.0}
+SCRIPT = """
+import time, mlquad as mq
+from pathlib import Path
+from mlquad.reading.roles import column_roles
+from mlquad.reading.table import Request, read_table
+def fit(path):
+    start = time.perf_counter()
+    formula, roles = "choice ~ a + b + c + d", dict(case="case", alternative="alt", panel="id")
+    data = read_table(Path(path), Request(column_roles(formula, roles)))
+    model = mq.MixedLogit(formula, data, random=dict.fromkeys("abc", "normal"), **roles)
+    built = time.perf_counter()
+    fit = model.fit(progress=False)
+    return built - start, time.perf_counter() - built, fit.evaluations
+fit({small!r})
+print(*fit({path!r}))
+"""
+
+
+def main():
+    with tempfile.TemporaryDirectory() as folder:
+        paths = {people: str(Path(folder, f"{people}.csv")) for people in (200, 10_000, 100_000)}
+        for people, path in paths.items():
+            mq.simulate_choices(PARAMS, people, cases=10, seed=0).to_csv(
+                path, index=False, float_format="%.4f"
+            )
+        small = paths.pop(200)
+        for people, path in paths.items():
+            _, peak, printed = in_new_process(SCRIPT.format(small=small, path=path))
+            reading, fitting, evaluations = map(float, printed[0].split())
+            print(
+                f"{people:,} people: reading {reading:.2f} s, fit {fitting:.2f} s, "
+                f"{fitting / evaluations * 1e9:.0f} ns a node, peak {peak:.0f} MB"
+            )
