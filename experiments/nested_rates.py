@@ -152,5 +152,5 @@ def main(run):
             styles = {"sparse": STYLES[inner], "full": STYLES[inner] | DASHED}
             mq.plot_convergence(curves, pair["predicted"].unique(), ax=ax, styles=styles)
             ax.set(title=f"{outer} outside, {inner} inside", ylabel="RMSE")
-            ax.title.set_fontsize("medium")
+            ax.title.set_fontsize("small")
         run.save(figure=figure, part=f"-{name}")
