@@ -57,9 +57,11 @@ def read(path: str | PathLike[str]) -> dict[str, Any]:
         raise ValueError(f"{path} is not a saved fit: it is not valid JSON ({error})") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError(f'{path} is not a saved fit: it lacks "format": "{FORMAT}"')
-    if document.get("format_version") != FORMAT_VERSION:
+    if not isinstance(document.get("format_version"), int | float):
+        raise ValueError(f"{path} is damaged: format_version must be a number")
+    if document["format_version"] != FORMAT_VERSION:
         raise ValueError(
-            f"{path} has format version {document.get('format_version')!r}, but this mlquad reads version "
+            f"{path} has format version {document['format_version']}, but this mlquad reads version "
             f"{FORMAT_VERSION}; upgrade mlquad"
         )
     try:
@@ -68,6 +70,8 @@ def read(path: str | PathLike[str]) -> dict[str, Any]:
             key: np.array([document[key][name] for name in names], dtype=float)
             for key in ("params", "integration_error")
         }
+        if not np.isfinite(record["params"]).all():
+            raise ValueError("params must all be finite numbers")
         statistics = {key: value for key in _STATISTICS if (value := document[key]) is not None}
         covariance = np.array(document["covariance"], dtype=float).reshape(len(names), len(names))
         kept = {key: document[key] for key in _AS_THEY_ARE}
