@@ -134,7 +134,7 @@ def optima(case, quick):
                     rule_named(name, 100 + seed), weighting="one-step", progress=False
                 )
         except ValueError as error:
-            if "negative" not in str(error):
+            if "negative weights" not in str(error):
                 raise
             yield row | {"converged": False}
         else:
@@ -156,7 +156,7 @@ def main(run):
     )
     table = run.table(
         lambda case: optima(case, run.quick),
-        [(seed, name) for seed in range(1 if run.quick else 5) for name in names],
+        [(seed, name) for seed in range(1 if run.quick else 3) for name in names],
         "-optima",
     )
     figure, axes = panels(1, 2, size=(5, 3.6))
@@ -171,7 +171,7 @@ def main(run):
     ):
         for position, name in enumerate(names):
             own, style = done["rule"] == name, STYLES.get(name, STYLES.get(name.split()[0]))
-            ax.semilogy(position + (done["data"][own] - 2) / 8, values[own], linestyle="", **style)
+            ax.semilogy(position + (done["data"][own] - 1) / 6, values[own], linestyle="", **style)
         ax.set_xticks(range(len(names)), [name.replace(" ", "\n", 1) for name in names], fontsize="small")
         ax.set(ylabel=label, xlabel="rule; within each, data sets from left to right")
     run.save(table, figure, part="-optima")

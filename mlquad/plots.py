@@ -72,7 +72,9 @@ def _reference_lines(ax: Any, points: checks.Array, slopes: Sequence[float]) -> 
             color="0.3",
             fontsize="small",
         )
-    ax.margins(x=0.1)
+    if len(slopes):  # Room for the labels.
+        ax.update_datalim([(last * (last / first) ** 0.18, bottom)])
+        ax.autoscale_view()
 
 
 def plot_levels(result: Result) -> Any:

@@ -40,3 +40,6 @@ def main():
                 f"{people:,} people: reading {reading:.2f} s, fit {fitting:.2f} s, "
                 f"{fitting / evaluations * 1e9:.0f} ns a node, peak {peak:.0f} MB"
             )
+        code = SCRIPT.format(small=small, path=paths[10_000])
+        one, two = (float(in_new_process(code, MLQUAD_NUM_THREADS=n)[2][0].split()[1]) for n in "12")
+        print(f"10,000 people: one thread {one:.2f} s, two {two:.2f} s, x{one / two:.2f}")

@@ -124,21 +124,28 @@ def _stencil(dim: int) -> tuple[Array, Array]:
     return points.T, np.concatenate([(plus - minus)[:dim] / 2, hessian.reshape(dim * dim, -1)]).T
 
 
-def _inverse_root(precision: Array) -> Array:
-    """R with R R' near the inverse of each precision matrix. Pivots are bounded, so R is always of use."""
-    dim = precision.shape[-1]
-    left, root = precision.transpose(1, 2, 0).copy(), np.eye(dim)[..., None].repeat(len(precision), axis=-1)
-    for k in range(dim):
-        # A pivot below its off-diagonal entries' bound means the matrix is not positive definite.
-        floor = (left[k, k + 1 :] ** 2 / (2 * np.abs(left[range(k + 1, dim), range(k + 1, dim)]) + 1)).max(
-            axis=0, initial=0.25
-        )
-        pivot = np.maximum(np.abs(left[k, k]), floor)
-        ratios = left[k, k + 1 :] / pivot
-        left[k + 1 :, k + 1 :] -= ratios[:, None] * left[k, k + 1 :]
-        root[:, k + 1 :] -= root[:, k, None] * ratios
-        root[:, k] /= np.sqrt(pivot)
-    return root.transpose(2, 0, 1)
+@kernel
+def _inverse_roots(precisions: Array, roots: Array) -> None:
+    """Turns identity matrices into R with R R' near the inverse of each precision matrix, which it overwrites.
+
+    Pivots are bounded, so R is always of use.
+    """
+    dim = precisions.shape[-1]
+    for i in range(len(precisions)):
+        left, root = precisions[i], roots[i]
+        for k in range(dim):
+            pivot = max(abs(left[k, k]), 0.25)
+            # A pivot below its off-diagonal entries' bound means the matrix is not positive definite.
+            for j in range(k + 1, dim):
+                pivot = max(pivot, left[k, j] * left[k, j] / (2 * abs(left[j, j]) + 1))
+            for j in range(k + 1, dim):
+                ratio = left[k, j] / pivot
+                for column in range(j, dim):
+                    left[j, column] -= ratio * left[k, column]
+                for row in range(k + 1):
+                    root[row, j] -= root[row, k] * ratio
+            for row in range(k + 1):
+                root[row, k] /= math.sqrt(pivot)
 
 
 def find_modes(
@@ -167,7 +174,8 @@ def find_modes(
             np.where((height > -np.inf)[:, None], np.clip(drops, -1e12, 1e12), -(offsets**2).sum(axis=0) / 2)
             @ to_derivatives
         )
-        root = _inverse_root(-derivatives[:, dim:].reshape(-1, dim, dim))
+        root = np.tile(np.eye(dim), (len(active), 1, 1))
+        _inverse_roots(-derivatives[:, dim:].reshape(-1, dim, dim), root)
         step, scaled = (derivatives[:, None, :dim] @ root)[:, 0], factor[active] @ root
         move = (scaled @ step[..., None])[..., 0]
         move /= np.maximum(np.abs(move).max(axis=1, keepdims=True) / 3, 1)

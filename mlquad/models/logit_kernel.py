@@ -64,18 +64,27 @@ def _add_case_derivatives(
     x: Array, first: int, last: int, shares: Any, mean: Any, gradient: Any, hessian: Any
 ) -> None:
     """The gradient loses the attributes' mean under the choice probabilities, and the Hessian their covariance."""
-    size = len(mean)
-    for k in range(size):
-        attribute = 0.0
-        for row in range(first, last):
-            attribute += shares[row - first] * x[row, k]
-        mean[k] = attribute
-        gradient[k] -= attribute
-        for j in range(k + 1):
-            entry = hessian[k, j] + attribute * mean[j]
-            for row in range(first, last):
-                entry -= shares[row - first] * (x[row, k] * x[row, j])
-            hessian[k, j] = entry
+    for k in range(len(mean)):
+        mean[k] = 0.0
+    # Three rows at a time stay in registers. A short last group repeats a row, with no share.
+    for a in range(first, last, 3):
+        b, c = min(a + 1, last - 1), min(a + 2, last - 1)
+        share_a, share_b, share_c = (
+            shares[a - first],
+            shares[b - first] * (b - a),
+            shares[c - first] * (c - b),
+        )
+        is_last = 1.0 if c == last - 1 else 0.0
+        for k in range(len(mean)):
+            part_a, part_b, part_c = share_a * x[a, k], share_b * x[b, k], share_c * x[c, k]
+            part = part_a + part_b + part_c
+            gradient[k] -= part
+            mean[k] += part
+            whole = mean[k] * is_last
+            for j in range(k + 1):
+                hessian[k, j] = (
+                    hessian[k, j] + whole * mean[j] - part_a * x[a, j] - part_b * x[b, j] - part_c * x[c, j]
+                )
 
 
 @helper

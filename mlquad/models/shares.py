@@ -99,7 +99,12 @@ def invert(observed: Array, mu: Array, weights: Array, start: Array | None = Non
         if not len(active):
             return delta, passes
         delta[active] = base[active] + step[active]
+    is_signed = (weights[active[0]] < 0).any()
+    cause = (
+        "the rule has negative weights; use Sobol or Product"
+        if is_signed
+        else "the tastes may be too dispersed"
+    )
     raise InversionError(
-        active[0],
-        f"no mean utilities give its shares within {_MOST_ITERATIONS} iterations; the tastes may be too dispersed",
+        active[0], f"no mean utilities give its shares within {_MOST_ITERATIONS} iterations; {cause}"
     )

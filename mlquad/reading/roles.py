@@ -24,7 +24,7 @@ def column_roles(formula: str, arguments: Mapping[str, Any]) -> dict[str, str]:
         ]
     else:
         outcome, right = formulas.sides(formula)
-        terms, expressions = [right], [outcome, *arguments["individual"]]
+        terms, expressions = [right], [outcome, *arguments.get("individual", ())]
     names = [name for each in terms for name in formulas.variables_in(each)]
     for text in filter(None, expressions):
         is_name = re.fullmatch(r"[\w. ]+|`[^`]*`", text)

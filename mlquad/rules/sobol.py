@@ -8,7 +8,7 @@ from mlquad.measures import Measure, as_measure
 from mlquad.rules.random_points import RandomPoints
 from mlquad.support import checks
 from mlquad.support.checks import Array
-from mlquad.support.streams import BITS, Stream, to_unit
+from mlquad.support.streams import BITS, Stream, shifted_to_unit
 
 _MAX_DIM = 21_201
 
@@ -48,7 +48,7 @@ class Sobol(RandomPoints):
 
     def _cube(self, stream: Stream, size: int, copies: range, span: range) -> Array:
         shifts = stream.rows(copies.start, copies.stop, self.dim)
-        return to_unit(net_points(self._columns, span.start, span.stop) ^ shifts[:, :, None]).mT
+        return shifted_to_unit(net_points(self._columns, span.start, span.stop), shifts[:, :, None]).mT
 
 
 def net_points(columns: Array, start: int, stop: int) -> Array:

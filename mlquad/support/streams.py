@@ -46,6 +46,13 @@ def to_unit(bits: Array) -> Array:
     return unit
 
 
+def shifted_to_unit(bits: Array, shifts: Array) -> Array:
+    """`to_unit(bits ^ shifts)` in two passes: with the exponent of 1.0, the bits are a float in [1, 2)."""
+    unit = (bits ^ (shifts | np.float64(1).view(np.uint64))).view(float)
+    unit -= 1 - 2.0 ** -(BITS + 1)
+    return unit
+
+
 def resolve_seed(seed: Any) -> int:
     """The integer a rule keeps: the user's, or fresh entropy drawn once."""
     if seed is None:
