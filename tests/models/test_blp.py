@@ -201,3 +201,10 @@ def test_negative_share_names_the_market_and_the_cause(products):
         mq.BLP("x + prices", "0 + x + prices", products, sigma=[3, 3]).fit(
             mq.Quadrature([[0, 0], [1, 1], [-1, -1]], [3, -1, -1])
         )
+
+
+@pytest.mark.parametrize(("weights", "cause"), [([0.5, 0.5], "too dispersed"), ([-0.1, 1.1], "negative weights")])
+def test_a_stalled_inversion_names_its_likely_cause(weights, cause, monkeypatch):
+    monkeypatch.setattr(shares, "_MOST_ITERATIONS", 1)
+    with pytest.raises(shares.InversionError, match=f"within 1 iterations.*{cause}"):
+        shares.invert(np.array([[0.3]]), np.array([[[0.0, 1.0]]]), np.array([weights]))
