@@ -159,14 +159,18 @@ def main(run):
         [(seed, name) for seed in range(1 if run.quick else 3) for name in names],
         "-optima",
     )
-    figure, axes = panels(1, 2, size=(5, 3.6))
+    figure, axes = panels(1, 3, size=(4.4, 3.6))
     done = table[table["converged"]]
     excess = done["objective"] - done.groupby(["data", "rule"])["objective"].transform("min")
-    errors = done.filter(like="se sd.").median(axis=1)
+    errors = done.filter(like="se sd.")
     for ax, values, label in zip(
         axes,
-        (excess + 1e-8, errors),
-        ("objective above the best start's, + 1e-8", "median standard error of the five sd"),
+        (excess + 1e-8, errors.median(axis=1), errors.max(axis=1)),
+        (
+            "objective above the best start's, + 1e-8",
+            "median standard error of the five sd",
+            "largest of them",
+        ),
         strict=True,
     ):
         for position, name in enumerate(names):

@@ -45,14 +45,15 @@ class Estimate:
         noise = special.stdtrit(1 / np.maximum(inverse_freedom[0], 1e-9), _PROBABILITY) * np.sqrt(variance[0])
         # A kink makes a deterministic rule slow and erratic, so a clearly measured gap counts several times.
         gaps = np.abs(total[1:])
-        sure_gap = (gaps - 1.5 * np.sqrt(variance[1:])).max(axis=0, initial=0)
+        # Refining restarts the sampling, so that takes firmer evidence than widening the bound does.
+        likely_gap, sure_gap = ((gaps - z * np.sqrt(variance[1:])).max(axis=0, initial=0) for z in (1.5, 2.5))
         return cls(
             total[0],
             variances,
             noise,
             _bias(means[1:, 0], np.sqrt(variances[1:, 0]), samplers[-1].level.inner, inner)
             + np.zeros_like(noise),
-            1.5 * gaps.max(axis=0, initial=0) + 2.5 * sure_gap,
+            1.5 * gaps.max(axis=0, initial=0) + 2.5 * likely_gap,
             4 * sure_gap,
         )
 

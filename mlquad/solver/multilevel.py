@@ -32,23 +32,24 @@ def solve_by_sampling(problem: Problem, tolerance: Tolerance, meter: Meter) -> R
     stream = seeds[0].child(*seeds[-1].seed_sequence().generate_state(4))
     last = outer.max_level or 99
     outer_level = last if outer._exhaustive else min(3, last)
-    first, run, best = None, None, None
+    first = None
+    runs: list[_Run] = []
     try:
         while True:
             setup = Setup(problem, None if outer._has_copies else Population.of(outer, outer_level))
             first = first or choose_first_level(setup, stream.child("pilot"), tolerance, meter)
             with Workers(setup, meter.executor) as workers:
-                run = _Run(workers, stream.child(outer_level), tolerance, meter)
-                obstacle = run.solve(first, may_stop_short=best is not None)
-            best = run if run.is_started else best
+                runs.append(_Run(workers, stream.child(outer_level), tolerance, meter))
+                obstacle = runs[-1].solve(first, may_stop_short=len(runs) > 1)
             if obstacle != _FINER_OUTER_RULE:
                 break
             outer_level += 1
     except KeyboardInterrupt:
-        best, obstacle = run if run is not None and run.is_started else best, INTERRUPTED
-        if best is None:
+        obstacle = INTERRUPTED
+        if not any(run.is_started for run in runs):
             raise
-    assert best is not None
+    # A run that was cut short may be less accurate than one with a coarser outer rule.
+    best = runs[-1] if obstacle is None else min((run for run in runs if run.is_started), key=_Run.shortfall)
     return best.result(obstacle)
 
 
@@ -75,6 +76,10 @@ class _Run:
                     return None
             elif (obstacle := self._improve(estimate)) is not None:
                 return obstacle
+
+    def shortfall(self) -> float:
+        estimate = Estimate.of(self._samplers, self._inner)
+        return float(np.max(estimate.error / np.maximum(self._tolerance.at(estimate.value), 1e-300)))
 
     def _start(self, first: int, may_stop_short: bool) -> bool:
         top = min(first + (2 if self._inner._has_copies else 3), self._inner.max_level or 99)

@@ -203,7 +203,9 @@ def test_negative_share_names_the_market_and_the_cause(products):
         )
 
 
-@pytest.mark.parametrize(("weights", "cause"), [([0.5, 0.5], "too dispersed"), ([-0.1, 1.1], "negative weights")])
+@pytest.mark.parametrize(
+    ("weights", "cause"), [([0.5, 0.5], "too dispersed"), ([-0.1, 1.1], "negative weights")]
+)
 def test_a_stalled_inversion_names_its_likely_cause(weights, cause, monkeypatch):
     monkeypatch.setattr(shares, "_MOST_ITERATIONS", 1)
     with pytest.raises(shares.InversionError, match=f"within 1 iterations.*{cause}"):

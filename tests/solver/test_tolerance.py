@@ -9,7 +9,7 @@ from scipy import stats
 import mlquad as mq
 from experiments import coverage
 from experiments.cost import single_level_cost, single_level_model
-from mlquad.solver import integrand
+from mlquad.solver import integrand, multilevel
 
 LOG, MAXIMUM, SQUARE = (
     mq.problems.log_expectation(),
@@ -260,3 +260,23 @@ def test_nan_is_never_converged(rule):
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         solve(LOG, **options)
+
+
+def test_a_budget_that_ends_just_after_refining_keeps_the_better_run(monkeypatch):
+    shortfalls, solve = [], multilevel._Run.solve
+
+    def recording(run, *arguments, **keywords):
+        obstacle = solve(run, *arguments, **keywords)
+        shortfalls.extend([run.shortfall()] if run.is_started else [])
+        return obstacle
+
+    monkeypatch.setattr(multilevel._Run, "solve", recording)
+    p, last_was_worse = mq.problems.partial_information(), 0
+    for budget in np.geomspace(1e5, 1e7, 25).round():
+        shortfalls.clear()
+        rules = mq.Product(p.outer), mq.MonteCarlo(p.inner, 0)
+        with pytest.warns(mq.AccuracyWarning):
+            result = mq.nested_integrate(p.F, p.phi, *rules, atol=1e-3, max_evaluations=budget)
+        assert result.error == pytest.approx(1e-3 * min(shortfalls))
+        last_was_worse += shortfalls[-1] > min(shortfalls)
+    assert last_was_worse
