@@ -77,6 +77,6 @@ def main(run):
             )
     for ax, title in zip(axes, ("to a tolerance", "fixed J"), strict=True):
         ax.axhline(0.95, color="0.5", linestyle=":")
-        ax.set(xlabel="median reported error / RMSE", ylabel="coverage", title=title)
+        ax.set(xlabel="median reported error / RMSE", ylabel="coverage", title=title, xlim=(0.4, 40))
     axes[0].legend(fontsize="small")
     run.save(table, figure)
