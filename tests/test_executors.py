@@ -2,7 +2,7 @@
 
 import multiprocessing
 import os
-import threading
+import signal
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
@@ -132,17 +132,17 @@ def test_dask_survives_a_worker_that_stops(tmp_path):
         )
 
         client.wait_for_workers(2)
-        submit, submitted = client.submit, []
+        submit, submitted, worker = client.submit, [], min(client.run(os.getpid).values())
 
         def stopping_one(*arguments, **options):
             submitted.append(submit(*arguments, **options))
             if len(submitted) == 12:
-                threading.Thread(target=client.retire_workers, args=(list(client.nthreads())[:1],)).start()
+                os.kill(worker, signal.SIGTERM)
             return submitted[-1]
 
         client.submit = stopping_one
         assert_allclose(model.fit(tol=0.02, executor=client).params, model.fit(tol=0.02).params, rtol=1e-9)
-        assert len(submitted) > 12
+        assert len(submitted) > 12 and worker not in client.run(os.getpid, on_error="ignore").values()
         assert not any(client.run(lambda: len(remote._HELD), on_error="ignore").values())
 
 

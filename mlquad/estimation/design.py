@@ -23,7 +23,7 @@ from mlquad.support.workers import Workers
 
 GROUPS = 4
 # A task's limits: work (rows times nodes) enough to be worth a thread, and nodes and units few enough for the cache.
-_TASK_WORK, _TASK_NODES, _TASK_UNITS = 2**21, 2**16, 512
+_TASK_WORK, _TASK_NODES, _TASK_UNITS = 2**21, 2**16, 2048
 _SMALL_WORK = 2**17
 
 

@@ -100,8 +100,7 @@ def test_individual_variables(read, references):
         individual=["hinc"],
     ).fit()
     assert list(fit.params.index[[0, 3, 5]]) == ["Intercept:2", "gc", "hinc:2"]
-    # mlogit stops a little short of the maximum.
-    assert 0 <= fit.llf - expected["loglik"] < 1e-7
+    assert fit.llf == pytest.approx(expected["loglik"], abs=1e-10)
     assert (abs(fit.params - list(expected["estimates"].values())) < 1e-3 * fit.bse).all()
 
 
