@@ -1,4 +1,7 @@
-"""Inverses that tell which parameters are not identified, and the spread of scores."""
+"""The parts of a covariance estimate: inverses that tell what is not identified, spreads and Jacobians."""
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -29,5 +32,19 @@ def spread(scores: Array, weights: Array, clusters: Array | None) -> Array:
     weighted = scores * weights[:, None]
     if clusters is None:
         return weighted.T @ scores
-    sums = np.stack([np.bincount(clusters, column) for column in weighted.T], axis=1)
+    sums = sums_by(clusters, weighted)
     return sums.T @ sums
+
+
+def sums_by(codes: Array, rows: Array) -> Array:
+    """The sum of the rows that share each code."""
+    return np.stack([np.bincount(codes, column) for column in rows.T], axis=1)
+
+
+def standard_errors(covariance: Array) -> Array:
+    return np.sqrt(np.abs(np.diag(covariance)))
+
+
+def complex_step_jacobian(function: Callable[[Array], Any], point: Array) -> Array:
+    """The derivatives of an analytic function, exact to rounding, for the delta method."""
+    return np.array([np.imag(function(point + 1e-30j * axis)) for axis in np.eye(len(point))]).T * 1e30

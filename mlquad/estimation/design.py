@@ -129,7 +129,7 @@ class _Task(NamedTuple):
 def _run(shared: Shared, task: _Task) -> Terms:
     units, coefficients, level = task.term
     with numpy_settings():
-        nodes_at: Callable[[Array], Nodes] = _no_nodes
+        nodes_at: Callable[[Array], Nodes] = no_nodes
         if shared.integrand.dim:
             copies = range(task.first, task.first + len(units))
             nodes_at = shared.sources[task.source].nodes_at(level, task.stream, copies, task.proposal)
@@ -150,7 +150,8 @@ def _run(shared: Shared, task: _Task) -> Terms:
         )
 
 
-def _no_nodes(theta: Array) -> Nodes:
+def no_nodes(theta: Array) -> Nodes:
+    """For an integrand without dimensions."""
     return Nodes(np.empty((1, 0, 1)), np.zeros((1, 1)))
 
 

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from mlquad.estimation.centring import Proposal
+from mlquad.estimation.covariance import standard_errors
 from mlquad.estimation.design import Design, NodeSource, Runner, Shared, Term, by_index_set, by_level
 from mlquad.estimation.integrand import Integrand, NotFiniteError
 from mlquad.estimation.objectives import LikelihoodObjective
@@ -156,7 +157,7 @@ class _Procedure(Search):
     def _polished(self, optimum: Optimum, iterations: int = 200) -> Optimum:
         """Iterates until the Newton step that is left can be taken on trust."""
         tol, theta, step = self.options.tol, optimum.local.theta, np.abs(optimum.step)
-        errors = np.sqrt(np.abs(np.diag(self.objective.inference(optimum).covariance)))
+        errors = standard_errors(self.objective.inference(optimum).covariance)
         # Near zero, the objective may be far from quadratic in a standard deviation.
         is_tame = (step <= np.maximum(0.05 * np.abs(theta), tol / 10 * errors)).all()
         # Standard errors change over a step by about its length over the root of the number of units.
@@ -247,8 +248,9 @@ class _Procedure(Search):
                 continue
             theta, starts, history = found.theta, 1, [*history, found.params]
             differences = list(np.diff(history, axis=0))
-            is_exact = rule._exhaustive and level == rule.max_level
-            error = 0 if is_exact else tail(differences, rule) if len(differences) >= 2 else np.inf
+            error = (
+                0 if rule._is_exact(level) else tail(differences, rule) if len(differences) >= 2 else np.inf
+            )
             found.error = np.where(np.isfinite(error), error + self.tight * found.bse, np.nan)
             if (found.error <= self._target(found)).all():
                 return found

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import special
 
 from mlquad.estimation import storage
+from mlquad.estimation.covariance import complex_step_jacobian, standard_errors
 from mlquad.estimation.summary import Summary, summarise
 from mlquad.support import checks
 from mlquad.support.checks import Array, Frozen
@@ -82,7 +83,7 @@ class Fit(Frozen):
 
     @property
     def bse(self) -> pd.Series:
-        return self._series(np.sqrt(np.abs(np.diag(self._record.covariance))), "bse")
+        return self._series(standard_errors(self._record.covariance), "bse")
 
     @property
     def integration_error(self) -> pd.Series:
@@ -131,13 +132,9 @@ class Fit(Frozen):
     def _derived(self, names: Sequence[str], function: Callable[[Array], Any]) -> pd.DataFrame:
         """Analytic functions of the parameters, with errors by the delta method."""
         params, covariance = self._record.params, self._record.covariance
-        slopes = (
-            np.array([np.imag(function(params + 1e-30j * axis)) for axis in np.eye(len(params))]).T * 1e30
-        )
+        slopes = complex_step_jacobian(function, params)
         unknown = ~np.isfinite(np.diag(covariance))
-        errors = np.sqrt(
-            np.abs(np.diag(slopes @ np.where(np.isfinite(covariance), covariance, 0) @ slopes.T))
-        )
+        errors = standard_errors(slopes @ np.where(np.isfinite(covariance), covariance, 0) @ slopes.T)
         errors[(slopes[:, unknown] != 0).any(axis=1)] = np.inf
         table = {
             "estimate": function(params),

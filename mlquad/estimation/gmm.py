@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mlquad.estimation.covariance import inverse_on, spread, stable_inverse
+from mlquad.estimation.covariance import inverse_on, spread, stable_inverse, standard_errors
 from mlquad.estimation.design import Runner, Totals
 from mlquad.estimation.integrand import NotFiniteError
 from mlquad.estimation.objectives import Inference, Objective
@@ -102,9 +102,7 @@ class MomentObjective(Objective):
 
     def step_size(self, local: Local, step: Array) -> float:
         everything = np.ones(len(step), dtype=bool)
-        errors = np.sqrt(
-            np.abs(np.diag(self.inference(Optimum(local, everything, step, 0, None)).covariance))
-        )
+        errors = standard_errors(self.inference(Optimum(local, everything, step, 0, None)).covariance)
         in_errors = np.abs(step[errors > 0] / errors[errors > 0]).max(initial=0)
         return max(super().step_size(local, step), in_errors)
 

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from mlquad.estimation.covariance import standard_errors
 from mlquad.support import checks
 from mlquad.support.checks import Array
 
@@ -89,7 +90,7 @@ class Mixing:
     def near_boundary(self, theta: Array, covariance: Array) -> list[str]:
         """Parameters that put the covariance of the random part within two standard errors of singular."""
         names, count = [], len(self.means)
-        factor, errors = self.factor(theta), self.factor(np.sqrt(np.abs(np.diag(covariance))))
+        factor, errors = self.factor(theta), self.factor(standard_errors(covariance))
         for k in np.flatnonzero(~(np.abs(np.diag(factor)) >= 2 * np.diag(errors))):
             partners = [
                 n

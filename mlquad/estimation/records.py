@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from mlquad.estimation.centring import Proposal
-from mlquad.estimation.covariance import KINDS
+from mlquad.estimation.covariance import KINDS, complex_step_jacobian, standard_errors
 from mlquad.estimation.integrand import Integrand
 from mlquad.rules.base import Quadrature, Rule, as_hierarchy
+from mlquad.solver.index_set import check_index_options
 from mlquad.support import checks
 from mlquad.support.checks import Array
 from mlquad.support.streams import resolve_seed
@@ -36,7 +37,7 @@ class Model:
     weight_matrix: Array | None = None
 
     def jacobian(self, theta: Array) -> Array:
-        return np.array([self.report(theta + 1e-30j * axis).imag for axis in np.eye(len(theta))]).T * 1e30
+        return complex_step_jacobian(self.report, theta)
 
 
 @dataclass(frozen=True)
@@ -59,9 +60,7 @@ class Options:
         checks.positive("tol", self.tol)
         checks.integer("starts", self.starts)
         checks.one_of("cov", self.cov, KINDS)
-        checks.one_of("index_set", self.index_set, ("sparse", "full"))
-        if self.J is None and (self.sigma is not None or self.index_set != "sparse"):
-            raise ValueError("sigma and index_set describe a fixed index set: give J too, or leave them out")
+        check_index_options(self.J, self.sigma, self.index_set)
         inner = None if self.inner is None else as_hierarchy("inner", self.inner)
         if inner is not None and inner.dim != integrand.dim:
             raise ValueError(
@@ -94,4 +93,4 @@ class Estimate:
 
     @property
     def bse(self) -> Array:
-        return np.sqrt(np.abs(np.diag(self.covariance)))
+        return standard_errors(self.covariance)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mlquad import __version__
+from mlquad.estimation.covariance import standard_errors
 from mlquad.support.files import write_atomically
 
 FORMAT, FORMAT_VERSION = "mlquad-fit", 1
@@ -34,7 +35,7 @@ def write(path: str | PathLike[str], record: dict[str, Any]) -> None:
     names, covariance = list(record["names"]), record["covariance"]
     by_name = {
         "params": record["params"],
-        "bse": np.sqrt(np.abs(np.diag(covariance))),
+        "bse": standard_errors(covariance),
         "integration_error": record["integration_error"],
     }
     document = {

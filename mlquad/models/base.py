@@ -133,9 +133,9 @@ def named_start(start: Any, names: Sequence[str]) -> Array:
     return np.array([given.get(name, np.nan) for name in names], dtype=float)
 
 
-def refuse_separation(plain: Estimate, names: Sequence[str], errors_at_zero: Array) -> None:
-    """Looks at a fit without random parts for estimates that run off to infinity."""
-    count = len(errors_at_zero)
+def refuse_separation(plain: Estimate, names: Sequence[str], x: Array, weights: Array) -> None:
+    """Looks at a fit without random parts, on regressors x, for estimates that run off to infinity."""
+    count, errors_at_zero = x.shape[1], np.sqrt(np.diag(np.linalg.inv(x.T @ x)) / weights.mean())
     diverged = plain.flat[:count] | (plain.bse[:count] > _DIVERGED * errors_at_zero)
     if diverged.any():
         raise ValueError(
@@ -176,3 +176,21 @@ def columns_named(
     if not columns:
         raise ValueError(f"{argument} names {key!r}, but the model's coefficients are {', '.join(names)}")
     return [names.index(name) for name in columns]
+
+
+def correlated_columns(
+    correlated: bool | Sequence[str],
+    kinds: Mapping[int, str],
+    names: Sequence[str],
+    columns_of: Mapping[str, Sequence[str]],
+) -> list[int]:
+    eligible = [column for column, kind in kinds.items() if kind not in ("uniform", "triangular")]
+    if isinstance(correlated, bool | np.bool_):
+        return eligible if correlated else []
+    keys = [correlated] if isinstance(correlated, str) else correlated
+    columns = sorted(
+        {column for key in keys for column in columns_named(key, "correlated", names, columns_of)}
+    )
+    if unfit := [names[column] for column in columns if column not in eligible]:
+        raise ValueError(f"{unfit[0]!r} cannot be correlated: it must be random, and built on a normal")
+    return columns

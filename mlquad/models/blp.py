@@ -134,7 +134,7 @@ class BLP(Frozen):
                 raise ValueError(
                     "demographics needs agents, a frame with market_ids, weights and those columns"
                 )
-            return Agents(np.arange(count + 1), np.ones(count), np.empty((count, 0)), None), []
+            return _one_agent_each(count), []
         frame = frames.as_frame(agents, "agents")
         markets = self._labels.get_indexer(frames.column(frame, "market_ids"))
         if len(missing := np.setdiff1d(np.arange(count), markets)):
@@ -186,9 +186,11 @@ class BLP(Frozen):
         """
         agents, products = self._agents, self._products
         if inner is not None or J is not None:
-            count = len(self._labels)
-            no_agents = Agents(np.arange(count + 1), np.ones(count), np.empty((count, 0)), None)
-            agents = agents._replace(nodes=None) if agents.demographics.size else no_agents
+            agents = (
+                agents._replace(nodes=None)
+                if agents.demographics.size
+                else _one_agent_each(len(self._labels))
+            )
         moments = DemandMoments(products, agents, self._mixing, self._interactions, self._labels)
         first_matrix = np.linalg.inv(products.instruments.T @ products.instruments / len(self._frame))
         model = Model(
@@ -235,6 +237,11 @@ class BLP(Frozen):
                 )
         context = BLPContext(self, moments, found.theta, options.inner)
         return build_fit(BLPFit, model, options, found, len(self._frame), self._specification, notes, context)
+
+
+def _one_agent_each(markets: int) -> Agents:
+    """No demographics, and nodes left to a rule."""
+    return Agents(np.arange(markets + 1), np.ones(markets), np.empty((markets, 0)), None)
 
 
 def _start_values(name: str, given: ArrayLike | None, default: Array) -> Array:

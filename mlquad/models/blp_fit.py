@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mlquad.estimation.design import batches
+from mlquad.estimation.design import batches, no_nodes
 from mlquad.estimation.fit import Fit
 from mlquad.estimation.integrand import Nodes
 from mlquad.models import frames
@@ -35,7 +35,7 @@ class BLPFit(Fit):
 
     def _markets(self, units: Array) -> Iterator[tuple[Market, Array]]:
         _, moments, theta, inner = self._context
-        nodes = Nodes(np.empty((1, 0, 1)), np.zeros((1, 1)))
+        nodes = no_nodes(theta)
         with numpy_settings():
             if moments.measure is not None:
                 q = inner.at(1) if isinstance(inner, SingleLevel) else Sobol(moments.measure, 0).at(_LEVEL)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mlquad.models import frames
-from mlquad.models.base import named_start, random_columns
+from mlquad.models.base import correlated_columns, named_start, random_columns
 from mlquad.models.tastes import DISTRIBUTIONS, Tastes
 from mlquad.support import checks
 from mlquad.support.streams import Stream, resolve_seed
@@ -105,9 +105,7 @@ def simulate_choices(
         {},
         DISTRIBUTIONS,
     )
-    tastes = Tastes(
-        names, kinds, [column for column, kind in kinds.items() if kind not in ("uniform", "triangular")]
-    )
+    tastes = Tastes(names, kinds, correlated_columns(True, kinds, names, {}))
     for name in [name for name in given if name.startswith("cor.") and name not in tastes.mixing.names]:
         given["cor." + ":".join(name[4:].split(":")[::-1])] = given.pop(name)
     theta = tastes.mixing.from_report(np.nan_to_num(named_start(given, tastes.mixing.names)))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mlquad.estimation.covariance import sums_by
 from mlquad.estimation.integrand import Integrand, Nodes, NotFiniteError, Request, Terms, add_group_errors
 from mlquad.estimation.mixing import Mixing
 from mlquad.measures import Normal
@@ -40,8 +41,7 @@ def absorb(values: Array, effects: Sequence[Array]) -> Array:
     for _ in range(100_000):
         before = result.copy()
         for codes in effects:
-            sums = np.stack([np.bincount(codes, column) for column in result.T], axis=1)
-            result -= (sums / np.bincount(codes)[:, None])[codes]
+            result -= (sums_by(codes, result) / np.bincount(codes)[:, None])[codes]
         if (
             len(effects) < 2
             or (np.abs(result - before).max(axis=0) <= 1e-14 * np.abs(values).max(axis=0)).all()

@@ -93,7 +93,10 @@ def _refuse_stray_text(values: pd.Series) -> None:
 
 def variables_in(terms: str) -> list[str]:
     """The columns that a right-hand side needs."""
-    formula = _parsed(terms)
+    return _variables(_parsed(terms))
+
+
+def _variables(formula: Any) -> list[str]:
     names = {str(variable) for variable in formula.required_variables} - _CONTEXT.keys()
     # Columns may share a name with one of formulaic's own functions, such as scale or C.
     names |= {
@@ -110,7 +113,7 @@ class Terms:
 
     def __init__(self, terms: str, frame: pd.DataFrame, *, intercept: bool = True) -> None:
         formula = _parsed(terms if intercept else f"{terms} + 1")
-        self._terms, self.variables = terms, variables_in(terms)
+        self._terms, self.variables = terms, _variables(formula)
         built = _evaluated(formula, frame, self.variables, terms)
         self._spec, self._first = built.model_spec, 0 if intercept else 1
         self.names = [str(name) for name in self._spec.column_names[self._first :]]

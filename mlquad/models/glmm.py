@@ -289,9 +289,7 @@ class GLMM(LikelihoodModel[GLMMFit]):
                 arrays._replace(design=x), [], self._model.integrand.labels, self._model.weights
             )[1]
             found = estimate(replace(plain, start=means), Options(progress=False))
-            refuse_separation(
-                found, plain.names, np.sqrt(np.diag(np.linalg.inv(x.T @ x)) / plain.weights.mean())
-            )
+            refuse_separation(found, plain.names, x, plain.weights)
             means[:count], spent = found.theta[:count], found.evaluations
             spread = 1.0 if family.name == "binomial" else 0.5
         widths = spread / np.sqrt((z**2).mean(axis=0) * max(z.shape[1], 1))

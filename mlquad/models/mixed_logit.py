@@ -15,7 +15,7 @@ from mlquad.models.base import (
     Context,
     LikelihoodModel,
     boundary_note,
-    columns_named,
+    correlated_columns,
     random_columns,
     refuse_separation,
 )
@@ -57,8 +57,7 @@ def logit_model(
 def plain_logit(data: ChoiceData, gaps: Array, case_starts: Array) -> Estimate:
     """The multinomial logit, from which the choice models start."""
     found = estimate(logit_model(data, Tastes(data.names, {}), gaps, case_starts), Options(progress=False))
-    errors_at_zero = np.sqrt(np.diag(np.linalg.inv(gaps.T @ gaps)) / data.weights.mean())
-    refuse_separation(found, data.names, errors_at_zero)
+    refuse_separation(found, data.names, gaps, data.weights)
     return found
 
 
@@ -157,21 +156,3 @@ class MixedLogit(LikelihoodModel[MixedLogitFit]):
             notes,
             context,
         )
-
-
-def correlated_columns(
-    correlated: bool | Sequence[str],
-    kinds: Mapping[int, str],
-    names: Sequence[str],
-    columns_of: Mapping[str, Sequence[str]],
-) -> list[int]:
-    eligible = [column for column, kind in kinds.items() if kind not in ("uniform", "triangular")]
-    if isinstance(correlated, bool | np.bool_):
-        return eligible if correlated else []
-    keys = [correlated] if isinstance(correlated, str) else correlated
-    columns = sorted(
-        {column for key in keys for column in columns_named(key, "correlated", names, columns_of)}
-    )
-    if unfit := [names[column] for column in columns if column not in eligible]:
-        raise ValueError(f"{unfit[0]!r} cannot be correlated: it must be random, and built on a normal")
-    return columns

@@ -12,9 +12,9 @@ from mlquad.estimation.fit import Fit
 from mlquad.estimation.records import Estimate, Model, Options
 from mlquad.estimation.report import build_fit
 from mlquad.models import frames
-from mlquad.models.base import Context, LikelihoodModel, boundary_note, random_columns
+from mlquad.models.base import Context, LikelihoodModel, boundary_note, correlated_columns, random_columns
 from mlquad.models.choice_data import ChoiceData
-from mlquad.models.mixed_logit import correlated_columns, plain_logit
+from mlquad.models.mixed_logit import plain_logit
 from mlquad.models.normal_cdf import normal_cdf
 from mlquad.models.orthants import ErrorCovariance, Orthants
 from mlquad.models.probit_integrands import MixedProbitLikelihood, ProbitLikelihood, ProbitMoments

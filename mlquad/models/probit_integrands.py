@@ -16,7 +16,7 @@ from mlquad.solver.index_set import corners, staircase
 from mlquad.support.checks import Array
 from mlquad.support.kernels import aligned, in_blocks
 from mlquad.support.lane_math import WIDTH
-from mlquad.support.streams import BITS, to_unit
+from mlquad.support.streams import BITS, shifted_to_unit
 
 
 class ProbitLikelihood(Likelihood):
@@ -140,9 +140,9 @@ class MixedProbitLikelihood(Likelihood):
         mixed = cases.astype(np.uint64)[:, None, None, None, None] + salts
         for multiplier in rng.random_raw(3) | np.uint64(1):
             mixed = (mixed ^ (mixed >> np.uint64(31))) * multiplier
-        bits = net_points(self._inner._columns, 0, count).T[:, :dim, None] ^ (mixed >> np.uint64(64 - BITS))
+        bits = net_points(self._inner._columns, 0, count).T[:, :dim, None]
         log_u = aligned((len(cases), groups, count, dim, WIDTH))
-        log_u[...] = np.log(to_unit(bits))
+        log_u[...] = np.log(shifted_to_unit(bits, mixed >> np.uint64(64 - BITS)))
         return log_u.reshape(len(cases), groups, count, dim * WIDTH)
 
     def _conditional(

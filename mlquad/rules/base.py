@@ -171,6 +171,10 @@ class Rule(ABC):
             f"{checks.count_text(self._size(self.max_level))} nodes. {self._remedy()}"
         )
 
+    def _is_exact(self, level: int) -> bool:
+        """Whether this level holds the whole of a finite distribution."""
+        return self._exhaustive and level == self.max_level
+
     def _remedy(self) -> str:
         return "Use a lower level or another rule."
 

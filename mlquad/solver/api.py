@@ -9,7 +9,7 @@ from mlquad.solver.adaptive import solve_adaptively
 from mlquad.solver.differences import Problem
 from mlquad.solver.dimension_adaptive import solve_by_dimension
 from mlquad.solver.fixed import sum_index_set
-from mlquad.solver.index_set import optimal_sigma, staircase
+from mlquad.solver.index_set import check_index_options, optimal_sigma, staircase
 from mlquad.solver.integrand import Integrand, OuterValueError, PlainIntegrand
 from mlquad.solver.multilevel import solve_by_sampling
 from mlquad.solver.result import Result
@@ -67,15 +67,13 @@ def nested_integrate(
     if inner._stream is not None and inner._stream == outer._stream:
         inner = inner._rekeyed("inner")
     holder = checks.positive("holder", holder)
-    checks.one_of("index_set", index_set, ("sparse", "full"))
+    check_index_options(J, sigma, index_set)
     with Meter(max_evaluations, progress, executor) as meter:
         if J is not None:
             _refuse_tolerance("J", atol, rtol)
             sigma = optimal_sigma(outer.rate, inner.rate, holder) if sigma is None else sigma
             depths = staircase(J, sigma, index_set, outer, inner)
             return sum_index_set(integrand, outer, inner, depths, f"J={J:g}", meter)
-        if sigma is not None or index_set != "sparse":
-            raise ValueError("sigma and index_set describe a fixed index set: give J too, or leave them out")
         return _to_tolerance(Problem(integrand, outer, inner), atol, rtol, meter)
 
 

@@ -63,7 +63,8 @@ class _TensorDifferences:
         start = np.zeros(1, dtype=np.uint64)
         keys = [reduce(np.add.outer, [start, *(line[2][:, d] for d, line in own)]) for own in axes]
         edges = np.cumsum([0] + [each.size for each in keys])
-        distinct, first_seen = np.unique(np.concatenate([each.ravel() for each in keys]), return_index=True)
+        all_keys = np.concatenate([each.ravel() for each in keys])
+        distinct, first_seen = np.unique(all_keys, return_index=True)
         new = np.sort(first_seen[~np.isin(distinct, self._keys, assume_unique=True)])
         bounds = np.searchsorted(new, edges)
 
@@ -82,7 +83,7 @@ class _TensorDifferences:
         for part in self._workers.map(_run, tasks, small=len(new) * len(self.rules) < SMALL_BATCH):
             parts.append(part)
             self._meter.add(len(part))
-        known = np.concatenate([self._keys, np.concatenate([each.ravel() for each in keys])[new]])
+        known = np.concatenate([self._keys, all_keys[new]])
         order = np.argsort(known, kind="stable")
         self._keys, self._values = known[order], np.concatenate(parts)[order]
 

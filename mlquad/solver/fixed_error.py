@@ -18,24 +18,20 @@ def fixed_error(
     """`total` gives the sum over a smaller index set, or None where that would need new evaluations."""
 
     def coarser_outer(steps: int) -> list[int]:
-        return [depth if _is_exact(outer, depth) else max(depth - steps, 1) for depth in depths]
+        return [depth if outer._is_exact(depth) else max(depth - steps, 1) for depth in depths]
 
     def coarser_inner(steps: int) -> list[int]:
         shifted = depths[:1] + depths[1 + steps :]
-        if not _is_exact(inner, len(depths)):
+        if not inner._is_exact(len(depths)):
             return shifted
         return shifted + depths[-1:] * (len(depths) - len(shifted))
 
-    outer_error = _side_error(total, coarser_outer, outer, all(_is_exact(outer, depth) for depth in depths))
+    outer_error = _side_error(total, coarser_outer, outer, all(outer._is_exact(depth) for depth in depths))
     inner_error = _side_error(
-        total, coarser_inner, inner, _is_exact(inner, len(depths)) and depths[0] == depths[-1]
+        total, coarser_inner, inner, inner._is_exact(len(depths)) and depths[0] == depths[-1]
     )
     error = np.hypot(outer_error, inner_error) if outer.random and inner.random else outer_error + inner_error
     return np.where(np.isfinite(error), error + rounding(np.asarray(total(depths))), np.nan)
-
-
-def _is_exact(rule: Rule, level: int) -> bool:
-    return rule._exhaustive and level == rule.max_level
 
 
 def _side_error(

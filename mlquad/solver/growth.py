@@ -88,7 +88,7 @@ class GrowingSum:
 
     def _above(self, index: Index) -> Iterator[Index]:
         for direction, rule in enumerate(self._rules):
-            if not (rule._exhaustive and index[direction] == rule.max_level):
+            if not rule._is_exact(index[direction]):
                 yield _moved(index, direction, 1)
 
     def _exists(self, index: Index) -> bool:

@@ -53,3 +53,9 @@ def _cut(rule: Rule, level: float, side: str, J: float) -> int:
 def corners(depths: list[int]) -> list[tuple[int, int]]:
     """The maximal pairs (outer, inner). The rule is the sum over them of Q_outer (g_inner - g_previous)."""
     return [(depth, j) for j, depth in enumerate(depths, 1) if j == len(depths) or depths[j] < depth]
+
+
+def check_index_options(J: float | None, sigma: float | None, index_set: str) -> None:
+    checks.one_of("index_set", index_set, ("sparse", "full"))
+    if J is None and (sigma is not None or index_set != "sparse"):
+        raise ValueError("sigma and index_set describe a fixed index set: give J too, or leave them out")

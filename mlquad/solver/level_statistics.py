@@ -71,7 +71,7 @@ def _guarded_variances(samplers: list[Sampler], inner: Rule) -> Array:
 
 def _bias(means: Array, errors: Array, finest: int, inner: Rule) -> Array:
     """The sum of the level means beyond the finest, from the means (levels, components) of the differences."""
-    if inner._exhaustive and finest == inner.max_level:
+    if inner._is_exact(finest):
         return np.zeros(1)
     if not inner._has_copies:
         # Sampling noise in a mean is part of `noise` already; here only its size matters.

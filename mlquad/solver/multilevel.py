@@ -79,7 +79,7 @@ class _Run:
 
     def shortfall(self) -> float:
         estimate = Estimate.of(self._samplers, self._inner)
-        return float(np.max(estimate.error / np.maximum(self._tolerance.at(estimate.value), 1e-300)))
+        return float(np.max(estimate.error / self._tolerance.at(estimate.value)))
 
     def _start(self, first: int, may_stop_short: bool) -> bool:
         top = min(first + (2 if self._inner._has_copies else 3), self._inner.max_level or 99)

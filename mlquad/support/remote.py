@@ -45,7 +45,8 @@ class _Call:
     payload: bytes | None = None
 
 
-def _run(call: _Call) -> Any:
+def _run(pickled: bytes) -> Any:
+    call: _Call = pickle.loads(pickled)
     if call.payload is not None:
         _install(call.token, call.payload)
     with _LOCK:
@@ -90,9 +91,7 @@ class Remote:
         if isinstance(self._executor, ThreadPoolExecutor):
             return self._executor.submit(call.function, self._shared, call.task)
         # Dask looks inside dataclasses for futures, but not inside bytes.
-        return self._executor.submit(
-            _run_pickled, pickle.dumps(call), **({"pure": False} if self._is_dask else {})
-        )
+        return self._executor.submit(_run, pickle.dumps(call), **({"pure": False} if self._is_dask else {}))
 
     def _result(self, call: _Call, future: Any) -> Any:
         result = future.result()
@@ -107,10 +106,6 @@ class Remote:
     def map(self, function: Callable[[Any, Any], Any], tasks: Iterable[Any]) -> Iterator[Any]:
         calls = (_Call(self._token, function, task) for task in tasks)
         return in_order(((call, self._submit(call)) for call in calls), self._window, self._result)
-
-
-def _run_pickled(call: bytes) -> Any:
-    return _run(pickle.loads(call))
 
 
 def in_order(
