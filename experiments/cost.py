@@ -4,7 +4,7 @@ import numpy as np
 from scipy import optimize, stats
 
 import mlquad as mq
-from experiments.common import DASHED, STYLES, fitted_exponent, panels
+from experiments.common import DASHED, STYLES, fitted_exponent, panels, share_legend
 
 PROBLEMS = {"information gain": mq.problems.information_gain(), "maximum": mq.problems.partial_information()}
 RULES = {"MC": mq.MonteCarlo, "Sobol": mq.Sobol}
@@ -73,4 +73,5 @@ def main(run):
         mq.plot_convergence(curves, [-1 / 3, -1 / 2, -1], ax=ax, styles=styles).set(
             title=name, ylabel="tolerance"
         )
+    share_legend(figure)
     run.save(table, figure)
