@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 import mlquad as mq
 from experiments.common import RULES, STYLES, equicorrelated, panels, rmse, share_legend
 from experiments.nested_rates import genz
-from mlquad.problems import Integral, expected_maximum, growth_euler
+from mlquad.problems.dynamic import Integral, expected_maximum, growth_euler
 
 
 def logit(dim, scale=1.0, rho=0.2):

@@ -1,4 +1,4 @@
-from mlquad.cli import main
+from mlquad.cli.commands import main
 
 if __name__ == "__main__":
     main()

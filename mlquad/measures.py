@@ -16,29 +16,29 @@ class Measure(Frozen, ABC):
 
     dim: int
     # The one-dimensional distribution of which this measure is an affine image, if there is one.
-    _standard: str | None = None
+    standard: str | None = None
 
     @abstractmethod
-    def _from_cube(self, cube: Array) -> Array:
+    def from_cube(self, cube: Array) -> Array:
         """Map uniform points, strictly inside the unit cube, to points with this distribution."""
 
     @abstractmethod
-    def _to_cube(self, points: Array) -> Array:
-        """The inverse of `_from_cube`."""
+    def to_cube(self, points: Array) -> Array:
+        """The inverse of `from_cube`."""
 
     @abstractmethod
-    def _log_density(self, points: Array) -> Array: ...
+    def log_density(self, points: Array) -> Array: ...
 
-    def _from_scratch_cube(self, cube: Array) -> Array:
-        """`_from_cube` to rounding, for an array that may be overwritten."""
-        return self._from_cube(cube)
+    def from_scratch_cube(self, cube: Array) -> Array:
+        """`from_cube` to rounding, for an array that may be overwritten."""
+        return self.from_cube(cube)
 
-    def _from_standard(self, points: Array) -> Array:
-        """The affine map from independent `_standard` coordinates."""
-        raise NotImplementedError
+    def from_standard(self, points: Array) -> Array:
+        """The map from independent `standard` coordinates, which are uniform for a measure that names none."""
+        return self.from_cube(points)
 
     @property
-    def _is_bounded(self) -> bool:
+    def is_bounded(self) -> bool:
         return False
 
     def __repr__(self) -> str:
@@ -52,7 +52,7 @@ class Uniform(Measure):
     array([[3.]])
     """
 
-    _standard = "uniform"
+    standard = "uniform"
 
     def __init__(self, dim: int, low: ArrayLike = 0, high: ArrayLike = 1) -> None:
         self.dim = checks.integer("dim", dim)
@@ -62,23 +62,23 @@ class Uniform(Measure):
             raise ValueError(f"low must be below high in every coordinate, got {self.low} and {self.high}")
         self._freeze()
 
-    def _from_standard(self, points: Array) -> Array:
+    def from_standard(self, points: Array) -> Array:
         if not self.low.any() and (self.high == 1).all():
             return points
         return self.low + (self.high - self.low) * points
 
-    def _from_cube(self, cube: Array) -> Array:
-        return self._from_standard(cube)
+    def from_cube(self, cube: Array) -> Array:
+        return self.from_standard(cube)
 
-    def _to_cube(self, points: Array) -> Array:
+    def to_cube(self, points: Array) -> Array:
         return (points - self.low) / (self.high - self.low)
 
-    def _log_density(self, points: Array) -> Array:
+    def log_density(self, points: Array) -> Array:
         inside = ((points >= self.low) & (points <= self.high)).all(axis=-1)
         return np.where(inside, -np.log(self.high - self.low).sum(), -np.inf)
 
     @property
-    def _is_bounded(self) -> bool:
+    def is_bounded(self) -> bool:
         return True
 
 
@@ -93,7 +93,7 @@ class Normal(Measure):
     0.5
     """
 
-    _standard = "normal"
+    standard = "normal"
 
     def __init__(self, dim: int, mean: ArrayLike | None = None, cov: ArrayLike | None = None) -> None:
         self.dim = checks.integer("dim", dim)
@@ -107,32 +107,32 @@ class Normal(Measure):
         self._factor = None if cov is None else checks.cholesky("cov", matrix)
         self._freeze()
 
-    def _from_standard(self, points: Array) -> Array:
+    def from_standard(self, points: Array) -> Array:
         if self._factor is not None:
             points = (points.reshape(-1, self.dim) @ self._factor.T).reshape(points.shape)
         return points + self.mean if self.mean.any() else points
 
-    def _to_standard(self, points: Array) -> Array:
+    def to_standard(self, points: Array) -> Array:
         centred = points - self.mean
         return centred if self._factor is None else centred @ np.linalg.inv(self._factor).T
 
-    def _from_cube(self, cube: Array) -> Array:
-        return self._from_standard(special.ndtri(cube))
+    def from_cube(self, cube: Array) -> Array:
+        return self.from_standard(special.ndtri(cube))
 
-    def _from_scratch_cube(self, cube: Array) -> Array:
+    def from_scratch_cube(self, cube: Array) -> Array:
         if cube.size < 2**15:  # Small problems never pay for loading numba.
-            return self._from_cube(cube)
-        from mlquad.support.quantiles import overwrite_with_quantiles
+            return self.from_cube(cube)
+        from mlquad.compiler.quantiles import overwrite_with_quantiles
 
-        return self._from_standard(overwrite_with_quantiles(cube))
+        return self.from_standard(overwrite_with_quantiles(cube))
 
-    def _to_cube(self, points: Array) -> Array:
-        return special.ndtr(self._to_standard(points))
+    def to_cube(self, points: Array) -> Array:
+        return special.ndtr(self.to_standard(points))
 
-    def _log_density(self, points: Array) -> Array:
+    def log_density(self, points: Array) -> Array:
         log_scale = 0 if self._factor is None else np.log(np.diag(self._factor)).sum()
         return (
-            -0.5 * ((self._to_standard(points) ** 2).sum(axis=-1) + self.dim * np.log(2 * np.pi)) - log_scale
+            -0.5 * ((self.to_standard(points) ** 2).sum(axis=-1) + self.dim * np.log(2 * np.pi)) - log_scale
         )
 
 
@@ -143,7 +143,7 @@ class Exponential(Measure):
     array([[0.25]])
     """
 
-    _standard = "exponential"
+    standard = "exponential"
 
     def __init__(self, dim: int, rate: ArrayLike = 1) -> None:
         self.dim = checks.integer("dim", dim)
@@ -152,16 +152,16 @@ class Exponential(Measure):
             raise ValueError(f"rate must be positive, got {self.rate}")
         self._freeze()
 
-    def _from_standard(self, points: Array) -> Array:
+    def from_standard(self, points: Array) -> Array:
         return points / self.rate
 
-    def _from_cube(self, cube: Array) -> Array:
+    def from_cube(self, cube: Array) -> Array:
         return -np.log1p(-cube) / self.rate
 
-    def _to_cube(self, points: Array) -> Array:
+    def to_cube(self, points: Array) -> Array:
         return -np.expm1(-self.rate * points)
 
-    def _log_density(self, points: Array) -> Array:
+    def log_density(self, points: Array) -> Array:
         return np.where(points >= 0, np.log(self.rate) - self.rate * points, -np.inf).sum(axis=-1)
 
 
@@ -195,21 +195,21 @@ class Independent(Measure):
         columns = [getattr(each, method)(points[..., k]) for k, each in enumerate(self.distributions)]
         return np.stack(columns, axis=-1)
 
-    def _from_cube(self, cube: Array) -> Array:
+    def from_cube(self, cube: Array) -> Array:
         points = self._by_coordinate("ppf", cube)
         # A discrete distribution's ppf(0) lies one below its support.
         return np.maximum(points, [each.support()[0] for each in self.distributions])
 
-    def _to_cube(self, points: Array) -> Array:
+    def to_cube(self, points: Array) -> Array:
         return self._by_coordinate("cdf", points)
 
-    def _log_density(self, points: Array) -> Array:
+    def log_density(self, points: Array) -> Array:
         if not all(hasattr(each.dist, "logpdf") for each in self.distributions):
             raise TypeError("a density is needed here, so every distribution must be continuous")
         return self._by_coordinate("logpdf", points).sum(axis=-1)
 
     @property
-    def _is_bounded(self) -> bool:
+    def is_bounded(self) -> bool:
         return bool(np.isfinite([each.support() for each in self.distributions]).all())
 
 

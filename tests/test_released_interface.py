@@ -15,7 +15,7 @@ import pytest
 import typer
 
 import mlquad as mq
-from mlquad.cli import app
+from mlquad.cli.commands import app
 
 RELEASED = json.loads((Path(__file__).parent / "data" / "interface-0.1.0.json").read_text())
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")

@@ -6,11 +6,11 @@ import numpy as np
 
 import mlquad as mq
 from experiments.benchmarks.timing import timed
-from mlquad.estimation.index_kernel import integrate_units
-from mlquad.estimation.integrand import Nodes
-from mlquad.support.kernels import aligned, kernel
-from mlquad.support.lane_math import WIDTH
-from mlquad.support.lanes import as_lanes
+from mlquad.compiler.kernels import aligned, kernel
+from mlquad.compiler.lane_math import WIDTH
+from mlquad.compiler.lanes import as_lanes
+from mlquad.estimation.integrands.index_kernel import integrate_units
+from mlquad.estimation.integrands.interface import Nodes
 
 PEOPLE, CASES, OTHERS, ATTRIBUTES, NODES = 64, 12, 3, 6, 2048
 

@@ -10,12 +10,12 @@ PARAMS = {"a": 1.0, "b": -1.0, "c": 0.5, "d": -0.5, "sd.a": 0.8, "sd.b": 0.5, "s
 SCRIPT = """
 import time, mlquad as mq
 from pathlib import Path
-from mlquad.reading.roles import column_roles
-from mlquad.reading.table import Request, read_table
+from mlquad.cli.reading.roles import column_roles
+from mlquad.cli.reading.table import TableRequest, read_table
 def fit(path):
     start = time.perf_counter()
     formula, roles = "choice ~ a + b + c + d", dict(case="case", alternative="alt", panel="id")
-    data = read_table(Path(path), Request(column_roles(formula, roles)))
+    data = read_table(Path(path), TableRequest(column_roles(formula, roles)))
     model = mq.MixedLogit(formula, data, random=dict.fromkeys("abc", "normal"), **roles)
     built = time.perf_counter()
     fit = model.fit(progress=False)

@@ -5,30 +5,31 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mlquad.rules.base import NO_INNER_RULE, Rule, SingleLevel
-from mlquad.solver.tails import rounding, tail
+from mlquad.levels.tails import rounding, tail
+from mlquad.rules.adapters import NO_INNER_RULE, SingleLevel
+from mlquad.rules.hierarchy import Hierarchy
 from mlquad.support.checks import Array
 
 _STEPS_BACK = 6
 
 
 def fixed_error(
-    total: Callable[[list[int]], Array | None], depths: list[int], outer: Rule, inner: Rule
+    total: Callable[[list[int]], Array | None], depths: list[int], outer: Hierarchy, inner: Hierarchy
 ) -> Array:
     """`total` gives the sum over a smaller index set, or None where that would need new evaluations."""
 
     def coarser_outer(steps: int) -> list[int]:
-        return [depth if outer._is_exact(depth) else max(depth - steps, 1) for depth in depths]
+        return [depth if outer.is_exact(depth) else max(depth - steps, 1) for depth in depths]
 
     def coarser_inner(steps: int) -> list[int]:
         shifted = depths[:1] + depths[1 + steps :]
-        if not inner._is_exact(len(depths)):
+        if not inner.is_exact(len(depths)):
             return shifted
         return shifted + depths[-1:] * (len(depths) - len(shifted))
 
-    outer_error = _side_error(total, coarser_outer, outer, all(outer._is_exact(depth) for depth in depths))
+    outer_error = _side_error(total, coarser_outer, outer, all(outer.is_exact(depth) for depth in depths))
     inner_error = _side_error(
-        total, coarser_inner, inner, inner._is_exact(len(depths)) and depths[0] == depths[-1]
+        total, coarser_inner, inner, inner.is_exact(len(depths)) and depths[0] == depths[-1]
     )
     error = np.hypot(outer_error, inner_error) if outer.random and inner.random else outer_error + inner_error
     return np.where(np.isfinite(error), error + rounding(np.asarray(total(depths))), np.nan)
@@ -37,7 +38,7 @@ def fixed_error(
 def _side_error(
     total: Callable[[list[int]], Array | None],
     coarser: Callable[[int], list[int]],
-    rule: Rule,
+    rule: Hierarchy,
     is_exact: bool,
 ) -> Array:
     if is_exact:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from mlquad.levels.tolerance import Tolerance
+from mlquad.support import checks
 from mlquad.support.checks import Array, read_only
+from mlquad.support.meter import Meter
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -75,3 +78,29 @@ class Result:
 
 def plain(numbers: Any) -> float | Array:
     return float(numbers) if np.ndim(numbers) == 0 else read_only(np.array(numbers, dtype=float))
+
+
+def result_to_tolerance(
+    tolerance: Tolerance, value: Array, error: Array, rows: list[LevelRow], meter: Meter, obstacle: str | None
+) -> Result:
+    """`obstacle` says why the run stopped short, if it did. That gives a warning."""
+    if not np.isfinite(value).all():
+        raise ValueError("the sum overflows although each value is finite; rescale the integrand")
+    # Pilot runs and abandoned attempts are booked on the first level, so that costs add up.
+    rows[0] = rows[0]._replace(cost=meter.spent - sum(row.cost for row in rows[1:]))
+    if obstacle is not None:
+        needs_atol = tolerance.atol == 0 and np.any(np.abs(value) <= error)
+        hint = " A value near zero needs atol." if needs_atol else ""
+        checks.warn(
+            f"not converged: {obstacle}. The result is the best so far, with error {np.max(error):.2g} "
+            f"for atol={tolerance.atol:g} and rtol={tolerance.rtol:g}.{hint}"
+        )
+    return Result(
+        value, np.where(np.isfinite(error), error, np.nan), obstacle is None, meter.spent, tuple(rows)
+    )
+
+
+def with_skipped_levels(result: Result, skipped: int) -> Result:
+    """Numbers the inner levels as the user's rule does, after a run that left out its coarsest ones."""
+    rows = tuple(row._replace(inner_level=row.inner_level + skipped) for row in result._rows)
+    return replace(result, _rows=rows)

@@ -1,1 +1,1 @@
-"""Plumbing shared by every layer: argument checks, workers, progress and SIMD arithmetic."""
+"""Plumbing shared by every layer: argument checks, seeded streams, workers and progress."""

@@ -8,7 +8,7 @@ from collections.abc import Collection
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Array: TypeAlias = NDArray[Any]
 
@@ -115,3 +115,24 @@ def count_text(count: float) -> str:
         return f"{round(count):,}"
     exponent = math.floor(math.log10(count))
     return f"{10 ** (math.log10(count) - exponent):.1f}e+{exponent}"
+
+
+def as_rows(data: ArrayLike) -> Array:
+    rows = finite_array("data", data)
+    rows = rows[:, None] if rows.ndim == 1 else rows
+    if rows.ndim != 2 or rows.size == 0:
+        raise ValueError(f"data must have shape (n, dim) with at least one row, got {rows.shape}")
+    return rows
+
+
+def as_row_weights(weights: ArrayLike | None, count: int) -> Array:
+    if weights is None:
+        return np.ones(count)
+    masses = finite_array("weights", weights)
+    if masses.shape != (count,):
+        raise ValueError(f"weights must have shape ({count},), one per row; got {masses.shape}")
+    if (masses < 0).any():
+        raise ValueError(f"weights must not be negative, but row {masses.argmin()} has {masses.min()}")
+    if not masses.any():
+        raise ValueError("weights are all zero; at least one must be positive")
+    return masses

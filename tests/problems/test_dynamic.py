@@ -3,7 +3,7 @@ import math
 import pytest
 
 import mlquad as mq
-from mlquad.problems import expected_maximum, growth_euler
+from mlquad.problems.dynamic import expected_maximum, growth_euler
 
 
 @pytest.mark.parametrize(

@@ -96,7 +96,7 @@ def test_works_alone_and_on_either_side(rule):
     def f(x):
         return 2 + np.cos(x[..., 0] / 3 + x[..., 1] / 4)
 
-    truth = mq.integrate(f, mq.Sobol(rule._measure, 0), 18).value
+    truth = mq.integrate(f, mq.Sobol(rule.measure, 0), 18).value
     other, atol = mq.Product(mq.Uniform(1)), 5e-3
     for result in (
         mq.integrate(f, rule, atol=atol),
@@ -250,4 +250,4 @@ def test_point_on_the_boundary_stays_finite():
     from mlquad.support.streams import BITS, to_unit
 
     ends = to_unit(np.array([0, 2**BITS - 1], dtype=np.uint64))
-    assert_allclose(mq.Normal(1)._from_cube(ends[:, None])[:, 0], [-8.2095, 8.2095], atol=1e-4)
+    assert_allclose(mq.Normal(1).from_cube(ends[:, None])[:, 0], [-8.2095, 8.2095], atol=1e-4)

@@ -11,8 +11,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mlquad as mq
-from mlquad.rules import frolov
-from mlquad.rules.tables import tables
+from mlquad.rules.polynomial.tables import tables
+from mlquad.rules.random import frolov
 from tools import generate_tables
 
 pyblp.options.verbose = False

@@ -1,0 +1,66 @@
+"""Compiles the library's own kernels, and caches them on disk wherever that is possible."""
+
+import hashlib
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+
+from mlquad.compiler.lane_math import WIDTH
+from mlquad.support.checks import Array
+
+# Kernels allocate nothing, so they can do without numba's reference counting and its atomic operations.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+HELPER_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": True}
+
+_PACKAGE = Path(__file__).parents[1]
+
+
+def watched_sources() -> dict[Path, bytes]:
+    """Every file that can hold compiled code: the compiler, and whatever imports it or a kernel, at any depth."""
+    sources = {path: path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py"))}
+    return {
+        path: text
+        for path, text in sources.items()
+        if path.parent.name == "compiler" or b"mlquad.compiler" in text or b"kernel import" in text
+    }
+
+
+_SHARED_CODE = hashlib.sha256(b"".join(watched_sources().values())).hexdigest()[:8]
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """A function for Python to call. It releases the interpreter lock, so threads run it in parallel."""
+    # numba's cache watches only a kernel's own file, but a kernel also holds the code of its helpers.
+    function.__qualname__ += f"_{_SHARED_CODE}"
+    try:
+        return numba.njit(function, nogil=True, cache=True, **_OPTIONS)
+    except RuntimeError:  # Neither the package's folder nor the user's cache folder is writable.
+        return numba.njit(function, nogil=True, **_OPTIONS)
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """A function for kernels to call. It may take lanes, and so cannot be called from Python."""
+    return numba.njit(function, **HELPER_OPTIONS)
+
+
+def aligned(shape: int | tuple[int, ...]) -> Array:
+    """An empty array that starts on a cache line, so that no vector load straddles two."""
+    size = shape if isinstance(shape, int) else math.prod(shape)
+    buffer = np.empty(size + 8)
+    start = -buffer.__array_interface__["data"][0] % 64 // 8
+    return buffer[start : start + size].reshape(shape)
+
+
+def in_blocks(array: Array) -> Array:
+    """(..., k, m) as (..., blocks, k * WIDTH): k lanes a block, padded with the last node."""
+    *leading, count, size = array.shape
+    blocks = -(-size // WIDTH)
+    if size % WIDTH:
+        array = np.concatenate([array, np.repeat(array[..., -1:], -size % WIDTH, axis=-1)], axis=-1)
+    result = aligned((*leading, blocks, count, WIDTH))
+    result[...] = array.reshape(*leading, count, blocks, WIDTH).swapaxes(-2, -3)
+    return result.reshape(*leading, blocks, count * WIDTH)

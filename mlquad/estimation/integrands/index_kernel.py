@@ -1,0 +1,167 @@
+"""The compiled loop for likelihoods that depend on theta and u only through a few linear indices.
+
+Index k is the sum of theta_p * feature_p(u) over the parameters that belong to it. A model supplies
+`conditional`, its log-likelihood as a function of the indices; this loop does the rest.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.extending import overload
+
+from mlquad.compiler.kernels import HELPER_OPTIONS, helper, kernel
+from mlquad.compiler.lanes import as_lanes, largest, total
+from mlquad.support.checks import Array
+
+
+def conditional(
+    data: Any, unit: int, index: Any, gradient: Any, hessian: Any, order: int, scratch: Any
+) -> Any:
+    """log phi of a unit, at indices (K,) in lanes.
+
+    If `order` is 2, it also fills the gradient (K,) and the lower triangle of the Hessian (K, K).
+    """
+    raise TypeError("conditional works only inside a kernel")
+
+
+def implements_conditional(data_class: type) -> Callable[[Any], Any]:
+    """Registers a function as `conditional` for a model whose arrays come in this NamedTuple."""
+
+    def register(function: Any) -> Any:
+        @overload(conditional, jit_options=HELPER_OPTIONS, strict=False)
+        def choose(
+            data: Any, unit: Any, index: Any, gradient: Any, hessian: Any, order: Any, scratch: Any
+        ) -> Any:
+            return function if getattr(data, "instance_class", None) is data_class else None
+
+        return function
+
+    return register
+
+
+class Space(NamedTuple):
+    """Working memory. Each array's last axis is WIDTH times the length given."""
+
+    features: Array  # (1 + dim + extra,)
+    indices: Array  # (K,)
+    gradient: Array  # (K,)
+    hessian: Array  # (K, K)
+    scratch: Array  # the model's own
+    terms: Array  # (T,): the pairs' scores, then the node's coordinates
+    sums: Array  # all accumulators, in one array so that they are cleared and rescaled together
+
+
+class Output(NamedTuple):
+    logs: Array  # (n, m): log(w phi)
+    shift: Array  # (n,)
+    first: Array  # (n, groups, T + 1): weighted sums of the terms, then of 1
+    second: Array  # (n, T, T)
+    curvature: Array  # (n, pairs, pairs)
+    squares: Array  # (n,): the sum of squared weights
+
+
+@helper
+def _accumulate(
+    weight: Any,
+    rows: Array,
+    columns: Array,
+    dim: int,
+    features: Any,
+    gradient: Any,
+    hessian: Any,
+    terms: Any,
+    sums: Any,
+    first: int,
+    second: int,
+) -> None:
+    pairs, count = len(rows), len(terms)
+    for b in range(pairs):
+        terms[b] = gradient[rows[b]] * features[columns[b]]
+    for k in range(dim):
+        terms[pairs + k] = features[1 + k]
+    sums[0] += weight * weight
+    sums[first + count] += weight
+    place = second
+    for b in range(count):
+        weighted = weight * terms[b]
+        sums[first + b] += weighted
+        for c in range(b + 1):
+            sums[place + c] += weighted * terms[c]
+        place += b + 1
+    for b in range(pairs):
+        weighted = weight * features[columns[b]]
+        for c in range(b + 1):
+            sums[place + c] += (
+                weighted * features[columns[c]] * hessian[max(rows[b], rows[c]), min(rows[b], rows[c])]
+            )
+        place += b + 1
+
+
+@helper
+def _unpack_symmetric(sums: Any, place: int, matrix: Array) -> int:
+    for b in range(len(matrix)):
+        for c in range(b + 1):
+            matrix[b, c] = matrix[c, b] = total(sums[place + c])
+        place += b + 1
+    return place
+
+
+@kernel
+def integrate_units(
+    data: Any,
+    units: Array,
+    theta: Array,
+    rows: Array,
+    columns: Array,
+    points: Array,
+    extra: Array,
+    log_weights: Array,
+    signs: Array,
+    order: int,
+    space: Space,
+    out: Output,
+) -> None:
+    """`rows` and `columns` list the pairs (index, feature); the first ones belong to theta."""
+    nodes, derived, weights, sign = as_lanes(points), as_lanes(extra), as_lanes(log_weights), as_lanes(signs)
+    features, index, gradient = as_lanes(space.features), as_lanes(space.indices), as_lanes(space.gradient)
+    hessian, scratch, terms = as_lanes(space.hessian), as_lanes(space.scratch), as_lanes(space.terms)
+    sums, logs = as_lanes(space.sums), as_lanes(out.logs)
+    dim, blocks, groups, stride = points.shape[1], logs.shape[1], out.first.shape[1], len(terms) + 1
+    second = 1 + groups * stride
+    features[0] = 1.0
+    for i in range(len(units)):
+        own, shift = min(i, len(points) - 1), -1e300
+        for b in range(len(sums) if order else 0):
+            sums[b] = 0.0
+        for block in range(blocks):
+            for k in range(dim):
+                features[1 + k] = nodes[own, k, block]
+            for k in range(extra.shape[1]):
+                features[1 + dim + k] = derived[own, k, block]
+            for k in range(len(index)):
+                index[k] = 0.0
+            for p in range(len(theta)):
+                index[rows[p]] += theta[p] * features[columns[p]]
+            log_term = conditional(data, units[i], index, gradient, hessian, order, scratch)
+            log_term += weights[min(i, len(weights) - 1), block]
+            logs[i, block] = log_term
+            if order == 0:
+                continue
+            top = largest(log_term)
+            if top > shift + 40:  # Sums are kept relative to exp(shift), which seldom has to move.
+                if block:
+                    factor = np.exp(shift - top)
+                    sums[0] *= factor
+                    for b in range(len(sums)):
+                        sums[b] *= factor
+                shift = top
+            weight = np.exp(log_term - shift) * sign[min(i, len(sign) - 1), block]
+            first = 1 + block * groups // blocks * stride
+            _accumulate(weight, rows, columns, dim, features, gradient, hessian, terms, sums, first, second)
+        if order:
+            out.shift[i], out.squares[i] = shift, total(sums[0])
+            for group in range(groups):
+                for b in range(stride):
+                    out.first[i, group, b] = total(sums[1 + group * stride + b])
+            _unpack_symmetric(sums, _unpack_symmetric(sums, second, out.second[i]), out.curvature[i])

@@ -1,0 +1,1 @@
+"""Which nodes each unit gets, and the passes over them."""

@@ -1,0 +1,1 @@
+"""Objectives on fixed nodes, their maximum, and the covariance there."""

@@ -1,0 +1,1 @@
+"""Strategies that choose the nodes of a fit, one a file."""

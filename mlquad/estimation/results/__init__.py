@@ -1,0 +1,1 @@
+"""The `Fit`: its assembly, its summary and its file."""

@@ -1,0 +1,163 @@
+"""What an estimator returns."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mlquad.estimation.optimise.covariance import complex_step_jacobian, standard_errors
+from mlquad.estimation.results import storage
+from mlquad.estimation.results.summary import Summary, summarise
+from mlquad.support import checks
+from mlquad.support.checks import Array, Frozen
+
+
+@dataclass
+class Record:
+    """Everything that a saved fit keeps. `integration_error` may be a function that is called on first use."""
+
+    names: Sequence[str]
+    params: Array
+    covariance: Array
+    integration_error: Array | Callable[[], Array]
+    statistics: dict[str, float]
+    converged: bool
+    evaluations: int
+    nobs: int
+    seed: int
+    specification: dict[str, Any]
+    notes: list[str] = field(default_factory=list)
+
+    def error(self) -> Array:
+        if callable(self.integration_error):
+            self.integration_error = self.integration_error()
+        return np.broadcast_to(self.integration_error, self.params.shape)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.error()
+        return vars(self)
+
+
+class Fit(Frozen):
+    """Estimates with their statistical and their integration errors, under statsmodels' names.
+
+    `params`, `bse`, `tvalues`, `pvalues` and `integration_error` are pandas Series. The last is a 95% bound
+    on each estimate's distance from the one that exact integrals would give. `converged` is False if the
+    optimiser failed, a parameter is not identified, or the tolerance was missed; `notes` says which.
+
+    Likelihood fits have `llf`, `llf_error`, `llf_obs`, `aic` and `bic`. GMM fits have `objective`,
+    `j_statistic`, `j_df` and `j_pvalue`. Whatever does not apply is NaN.
+
+    >>> data = mq.simulate_choices({"x": 1.0, "sd.x": 0.5}, people=500, seed=0)
+    >>> ids = {"case": "case", "alternative": "alt", "panel": "id"}
+    >>> fit = mq.MixedLogit("choice ~ x", data, **ids, random={"x": "normal"}).fit()
+    >>> bool((fit.integration_error <= 0.1 * fit.bse).all())
+    True
+    """
+
+    def __init__(self, record: Record, llf_obs: pd.Series | None = None, context: Any = None) -> None:
+        self._record, self._llf_obs, self._context = record, llf_obs, context
+        self.converged, self.evaluations = record.converged, record.evaluations
+        self.nobs, self.seed, self.notes = record.nobs, record.seed, tuple(record.notes)
+        statistics = record.statistics
+        self.llf, self.llf_error = statistics.get("llf", np.nan), statistics.get("llf_error", np.nan)
+        self.aic = 2 * len(record.names) - 2 * self.llf
+        self.bic = float(len(record.names) * np.log(self.nobs) - 2 * self.llf)
+        self.objective, self.j_statistic = (
+            statistics.get("objective", np.nan),
+            statistics.get("j_statistic", np.nan),
+        )
+        self.j_df, self.j_pvalue = statistics.get("j_df", np.nan), statistics.get("j_pvalue", np.nan)
+        self._freeze()
+
+    def _series(self, values: Array, name: str) -> pd.Series:
+        return pd.Series(np.array(values), index=list(self._record.names), name=name)
+
+    @property
+    def params(self) -> pd.Series:
+        return self._series(self._record.params, "params")
+
+    @property
+    def bse(self) -> pd.Series:
+        return self._series(standard_errors(self._record.covariance), "bse")
+
+    @property
+    def integration_error(self) -> pd.Series:
+        """After a fit on fixed nodes, the first use runs an accurate fit to compare with."""
+        return self._series(self._record.error(), "integration_error")
+
+    @property
+    def tvalues(self) -> pd.Series:
+        return (self.params / self.bse).rename("tvalues")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return self._series(2 * special.ndtr(-self.tvalues.abs()), "pvalues")
+
+    @property
+    def llf_obs(self) -> pd.Series:
+        """Each unit's log-likelihood times its weight. They sum to `llf`."""
+        if self._llf_obs is None:
+            raise AttributeError("llf_obs belongs to a likelihood fit, and is not kept in a saved one")
+        return self._llf_obs.copy()
+
+    @property
+    def specification(self) -> dict[str, Any]:
+        """The model and the options that it was fitted with."""
+        return storage.plain(self._record.specification)
+
+    def cov_params(self) -> pd.DataFrame:
+        names = list(self._record.names)
+        return pd.DataFrame(self._record.covariance.copy(), index=names, columns=names)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Normal confidence intervals at level 1 - alpha: the lower ends in column 0, the upper in column 1."""
+        if checks.positive("alpha", alpha) >= 1:
+            raise ValueError(f"alpha must be between 0 and 1, got {alpha}")
+        half_width = -special.ndtri(alpha / 2) * self.bse
+        return pd.DataFrame({0: self.params - half_width, 1: self.params + half_width})
+
+    def summary(self) -> Summary:
+        """The fit as a table, for `print`."""
+        return summarise(self)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the fit as JSON, for `load_fit`. The file appears whole or not at all."""
+        storage.write(path, vars(self._record) | {"integration_error": self._record.error()})
+
+    def _derived(self, names: Sequence[str], function: Callable[[Array], Any]) -> pd.DataFrame:
+        """Analytic functions of the parameters, with errors by the delta method."""
+        params, covariance = self._record.params, self._record.covariance
+        slopes = complex_step_jacobian(function, params)
+        unknown = ~np.isfinite(np.diag(covariance))
+        errors = standard_errors(slopes @ np.where(np.isfinite(covariance), covariance, 0) @ slopes.T)
+        errors[(slopes[:, unknown] != 0).any(axis=1)] = np.inf
+        table = {
+            "estimate": function(params),
+            "bse": errors,
+            "integration_error": np.abs(slopes) @ self._record.error(),
+        }
+        return pd.DataFrame(table, index=list(names))
+
+    def __repr__(self) -> str:
+        status = "converged" if self.converged else "NOT converged"
+        return (
+            f"<Fit of {self._record.specification['model']}, {len(self._record.names)} parameters, {status}>"
+        )
+
+
+def load_fit(path: str | PathLike[str]) -> Fit:
+    """Read a fit written by `Fit.save` or by `mlquad fit --output`.
+
+    It has the estimates, errors and summary. Prediction needs the data, which the file does not hold.
+
+    >>> data = mq.simulate_choices({"x": 1.0}, people=50, seed=0)
+    >>> mq.MixedLogit("choice ~ x", data, case="case", alternative="alt").fit().save("fit.json")
+    >>> mq.load_fit("fit.json").specification["formula"]
+    'choice ~ x'
+    """
+    return Fit(Record(**storage.read(path)))

@@ -1,0 +1,89 @@
+"""The JSON form of a fit. docs/command-line.md describes the format."""
+
+import json
+import math
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mlquad import __version__
+from mlquad.estimation.optimise.covariance import standard_errors
+from mlquad.support.files import write_atomically
+
+FORMAT, FORMAT_VERSION = "mlquad-fit", 1
+_STATISTICS = ("llf", "llf_error", "objective", "j_statistic", "j_df", "j_pvalue")
+_AS_THEY_ARE = ("converged", "evaluations", "nobs", "seed", "specification", "notes")
+
+
+def plain(value: Any) -> Any:
+    """A copy in JSON's types. JSON has no NaN or infinity, so they become null and the strings "inf", "-inf"."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(each) for key, each in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(each) for each in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value if value is None or isinstance(value, str | int | float) else str(value)
+
+
+def write(path: str | PathLike[str], record: dict[str, Any]) -> None:
+    names, covariance = list(record["names"]), record["covariance"]
+    by_name = {
+        "params": record["params"],
+        "bse": standard_errors(covariance),
+        "integration_error": record["integration_error"],
+    }
+    document = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "mlquad_version": __version__,
+        "names": names,
+    }
+    document |= {key: dict(zip(names, values, strict=True)) for key, values in by_name.items()}
+    document |= {"covariance": covariance} | {key: record["statistics"].get(key) for key in _STATISTICS}
+    document |= {key: record[key] for key in _AS_THEY_ARE}
+    write_atomically(path, json.dumps(plain(document), indent=1, allow_nan=False) + "\n")
+
+
+def read(path: str | PathLike[str]) -> dict[str, Any]:
+    try:
+        # Given bytes, json detects a byte-order mark and UTF-16.
+        document = json.loads(Path(path).read_bytes())
+    except ValueError as error:
+        raise ValueError(f"{path} is not a saved fit: it is not valid JSON ({error})") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise ValueError(f'{path} is not a saved fit: it lacks "format": "{FORMAT}"')
+    if not isinstance(document.get("format_version"), int | float):
+        raise ValueError(f"{path} is damaged: format_version must be a number")
+    if document["format_version"] != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {document['format_version']}, but this mlquad reads version "
+            f"{FORMAT_VERSION}; upgrade mlquad"
+        )
+    try:
+        names = document["names"]
+        record = {
+            key: np.array([document[key][name] for name in names], dtype=float)
+            for key in ("params", "integration_error")
+        }
+        if not np.isfinite(record["params"]).all():
+            raise ValueError("params must all be finite numbers")
+        statistics = {key: value for key in _STATISTICS if (value := document[key]) is not None}
+        covariance = np.array(document["covariance"], dtype=float).reshape(len(names), len(names))
+        kept = {key: document[key] for key in _AS_THEY_ARE}
+        statistics = {
+            key: value if isinstance(value, int) else float(value) for key, value in statistics.items()
+        }
+        if not all(isinstance(kept[key], int) for key in ("converged", "evaluations", "nobs", "seed")):
+            raise TypeError("converged, evaluations, nobs and seed must be whole numbers")
+        kept["specification"]["model"]
+    except KeyError as error:
+        raise ValueError(f"{path} is damaged: the entry {error} is missing") from None
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from None
+    return record | kept | {"names": names, "covariance": covariance, "statistics": statistics}

@@ -1,0 +1,1 @@
+"""Random-coefficients demand from market shares."""

@@ -1,0 +1,1 @@
+"""What the logit and the probit share: long data and random coefficients."""

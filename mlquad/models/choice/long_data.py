@@ -1,0 +1,249 @@
+"""Long-format choice data: one row for each alternative of each case."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mlquad.models.data import formulas, frames
+from mlquad.support.checks import Array
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The available rows of a frame, sorted by person, case and alternative."""
+
+    frame: pd.DataFrame  # those rows, in the frame's order
+    positions: Array  # where they are in the whole frame
+    units: Array  # each one's person
+    order: Array  # sorts them
+    alternatives: Array  # codes, sorted
+    case_starts: Array  # into the sorted rows
+    unit_starts: Array  # into the cases
+    labels: pd.Index
+
+    @property
+    def cases(self) -> Array:
+        """Each sorted row's case."""
+        return np.repeat(np.arange(len(self.case_starts) - 1), np.diff(self.case_starts))
+
+
+class ChoiceData:
+    """`x` and `chosen` are in the order of `layout`."""
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        case: Hashable,
+        alternative: Hashable,
+        panel: Hashable | None,
+        available: Hashable | None,
+        weights: Hashable | None,
+        constants: bool,
+        individual: Sequence[str],
+        reference: Any,
+    ) -> None:
+        outcome, terms = formulas.sides(formula)
+        self.case, self.alternative, self.panel, self.available = case, alternative, panel, available
+        self.unit_name = "case" if panel is None else "person"
+        self.whole = whole = frames.as_frame(data)
+        offered = self._offered(whole)
+        self.alternatives = frames.coded(whole[offered], alternative)[1]
+        if len(self.alternatives) < 2:
+            raise ValueError(
+                f"column {alternative!r} holds one alternative; the data need a row for each alternative of each case"
+            )
+        self.reference = self._reference_code(reference)
+        self.layout = layout = self.lay_out(whole)
+        self.chosen = self._chosen(outcome, offered)
+        if constants:
+            self._require_each_chosen_and_refused()
+        self.weights = frames.unit_weights(layout.frame, weights, layout.units, self.unit_name)
+
+        self._terms, self._constants = formulas.Regressors(terms, layout.frame, intercept=False), constants
+        individual = [individual] if isinstance(individual, str) else list(individual)
+        quoted = [f"`{name}`" if name in whole.columns and "`" not in name else name for name in individual]
+        self._individual = (
+            formulas.Regressors(" + ".join(quoted), layout.frame, intercept=False) if individual else None
+        )
+        others = [
+            frames.label_text(label) for code, label in enumerate(self.alternatives) if code != self.reference
+        ]
+        interacted = self._individual.names if self._individual else []
+        self.columns_of = self._terms.columns_of | {
+            name: [f"{name}:{label}" for label in others] for name in ["Intercept"] * constants + interacted
+        }
+        self.names = [
+            *self.columns_of.get("Intercept", []),
+            *self._terms.names,
+            *(c for name in interacted for c in self.columns_of[name]),
+        ]
+        self.has_attributes = bool(self._terms.names)
+        if not self.names:
+            raise ValueError("the model has no parameter; add a term to the formula, or constants=True")
+        if len(set(self.names)) < len(self.names):
+            raise ValueError(f"{max(self.names, key=self.names.count)!r} appears twice in the model")
+        self.x = self._assemble(
+            layout,
+            self._terms.take(layout.frame),
+            self._individual.take(layout.frame) if self._individual else None,
+        )
+        self.specification = {
+            "formula": formula,
+            "case": case,
+            "alternative": alternative,
+            "panel": panel,
+            "available": available,
+            "weights": weights,
+            "constants": constants,
+            "individual": individual or None,
+            "reference": self.alternatives[self.reference] if constants or individual else None,
+            "units": None if panel is None else f"{len(layout.labels):,} people",
+        }
+
+    def _offered(self, frame: pd.DataFrame) -> Array:
+        if self.available is None:
+            return np.ones(len(frame), dtype=bool)
+        offered = frames.binary(frames.column(frame, self.available))
+        if not offered.any():
+            raise ValueError(f"column {self.available!r} marks no row as available")
+        return offered
+
+    def _reference_code(self, reference: Any) -> int:
+        labels = [frames.label_text(label) for label in self.alternatives]
+        if reference is not None and frames.label_text(reference) not in labels:
+            raise ValueError(
+                f"reference must be one of the alternatives {', '.join(labels)}; got {reference!r}"
+            )
+        return 0 if reference is None else labels.index(frames.label_text(reference))
+
+    def _case_name(self, frame: pd.DataFrame, position: int) -> str:
+        person = "" if self.panel is None else f" of {self.panel} {frame[self.panel].iloc[position]}"
+        return (
+            f"case {self.case} {frame[self.case].iloc[position]}{person} ({frames.row_name(frame, position)})"
+        )
+
+    def _case_keys(self, frame: pd.DataFrame) -> tuple[Array, Array, pd.Index]:
+        """A code for each row's case, for its person, and the persons' labels. Case ids may restart for each person."""
+        cases, labels = frames.coded(frame, self.case)
+        if self.panel is None or (frame is not self.whole and self.panel not in frame.columns):
+            return cases, cases, labels
+        units, people = frames.coded(frame, self.panel)
+        return units * len(labels) + cases, units, people
+
+    def lay_out(self, whole: pd.DataFrame, *, any_alternative: bool = False) -> Layout:
+        frames.require_columns(whole, [self.panel] if whole is self.whole and self.panel is not None else [])
+        positions = np.flatnonzero(self._offered(whole))
+        frame = whole if len(positions) == len(whole) else whole.iloc[positions]
+        keys, units, labels = self._case_keys(frame)
+        names = frames.column(frame, self.alternative)
+        alternatives = pd.factorize(names)[0] if any_alternative else self.alternatives.get_indexer(names)
+        frames.refuse(names, alternatives < 0, "an alternative that the model was fitted with")
+        order = np.lexsort((alternatives, keys))
+        repeated = (np.diff(keys[order]) == 0) & (np.diff(alternatives[order]) == 0)
+        if repeated.any():
+            position = order[repeated.argmax() + 1]
+            hint = "; if case ids restart for each person, give panel=" if self.panel is None else ""
+            raise ValueError(
+                f"{self._case_name(frame, position)} lists alternative {names.iloc[position]} twice{hint}"
+            )
+        case_starts = frames.starts_of(keys[order])
+        unit_starts = frames.starts_of(units[order][case_starts[:-1]])
+        return Layout(frame, positions, units, order, alternatives[order], case_starts, unit_starts, labels)
+
+    def _chosen(self, outcome: str, offered: Array) -> Array:
+        whole, layout = self.whole, self.layout
+        if not offered.all():
+            absent = whole[~offered]
+            name = outcome.strip("`")
+            stated = absent[absent[name].notna()] if name in absent.columns else absent
+            picked = (
+                frames.binary(formulas.expression(outcome, stated))
+                if len(stated)
+                else np.zeros(0, dtype=bool)
+            )
+            if picked.any():
+                raise ValueError(
+                    f"in {self._case_name(stated, int(picked.argmax()))} the chosen alternative is unavailable"
+                )
+            keys = self._case_keys(whole)[0]
+            if (empty := ~np.isin(keys, keys[offered])).any():
+                raise ValueError(
+                    f"{self._case_name(whole, int(empty.argmax()))} has no available alternative"
+                )
+        chosen = frames.binary(formulas.expression(outcome, layout.frame))[layout.order]
+        counts = np.add.reduceat(chosen.astype(int), layout.case_starts[:-1])
+        if (counts != 1).any():
+            case = int((counts != 1).argmax())
+            name = self._case_name(layout.frame, layout.order[layout.case_starts[case]])
+            raise ValueError(f"{name} has {counts[case] or 'no'} chosen rows, but needs exactly one")
+        return chosen
+
+    def _require_each_chosen_and_refused(self) -> None:
+        """Otherwise an alternative's constant is infinite. The usual cause is a misspelt label."""
+        layout, count = self.layout, len(self.alternatives)
+        offers, picks = (np.bincount(layout.alternatives, each, count) for each in (None, self.chosen))
+        one_sided = np.flatnonzero((offers > 0) & ((picks == 0) | (picks == offers)))
+        if len(one_sided):
+            code = one_sided[offers[one_sided].argmin()]
+            row = frames.row_name(layout.frame, layout.order[(layout.alternatives == code).argmax()])
+            raise ValueError(
+                f"alternative {frames.label_text(self.alternatives[code])!r} is offered in {offers[code]:,} of "
+                f"{self.chosen.sum():,} cases, first in {row}, and {'always' if picks[code] else 'never'} chosen, so "
+                "the constants have no finite estimate. Check its spelling, or leave the constants out."
+            )
+
+    def _assemble(self, layout: Layout, varying: Array, individual: Array | None) -> Array:
+        varying = varying[layout.order]
+        if not self._constants and individual is None:
+            return np.ascontiguousarray(varying)
+        dummies = layout.alternatives[:, None] == np.delete(np.arange(len(self.alternatives)), self.reference)
+        interacted = (
+            [] if individual is None else [column[layout.order, None] * dummies for column in individual.T]
+        )
+        return np.hstack([*[dummies] * self._constants, varying, *interacted], dtype=float)
+
+    def on(self, data: Any, *, names_matter: bool = False) -> tuple[pd.DataFrame, Layout, Array]:
+        """New data with its layout and attributes. New alternatives are welcome unless the model names them."""
+        if data is None:
+            return self.whole, self.layout, self.x
+        whole = frames.as_frame(data)
+        layout = self.lay_out(
+            whole, any_alternative=not (names_matter or self._constants or self._individual)
+        )
+        individual = self._individual.on(layout.frame) if self._individual else None
+        return whole, layout, self._assemble(layout, self._terms.on(layout.frame), individual)
+
+    def differences(self) -> tuple[Array, Array]:
+        """The attributes of each alternative not chosen less those of the chosen one, and where each case's begin."""
+        others = np.diff(self.layout.case_starts) - 1
+        gaps = self.x[~self.chosen]
+        gaps -= np.repeat(self.x[self.chosen], others, axis=0)
+        if not len(gaps):
+            raise ValueError(f"every case has a single alternative; check case={self.case!r}")
+        counted = np.repeat(np.repeat(self.weights > 0, np.diff(self.layout.unit_starts)), others)
+        formulas.require_full_rank(
+            gaps if counted.all() else gaps[counted],
+            self.names,
+            "it does not vary within any case. A person-level variable belongs in individual=, or in an interaction",
+        )
+        return gaps, np.r_[0, np.cumsum(others)]
+
+    def sources_for(self, layout: Layout) -> Array:
+        """The fitted person behind each person of new data."""
+        sources = self.layout.labels.get_indexer(layout.labels)
+        if layout.labels.name != self.layout.labels.name or (sources < 0).any():
+            raise ValueError(
+                f"conditional predictions need people from the fitted data in column {self.layout.labels.name!r}, "
+                f"but {layout.labels.name} {layout.labels[sources.argmin()]} is not one"
+            )
+        return sources
+
+    def spread_out(self, whole: pd.DataFrame, layout: Layout, probabilities: Array) -> pd.Series:
+        """Sorted rows' probabilities in the frame's own order, with zero where unavailable."""
+        result = np.zeros(len(whole))
+        result[layout.positions[layout.order]] = probabilities
+        return pd.Series(result, index=whole.index, name="probability")

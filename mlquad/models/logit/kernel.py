@@ -1,0 +1,188 @@
+"""The conditional logit likelihood and its derivatives, for 16 nodes at a time."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mlquad.compiler.kernels import helper, kernel
+from mlquad.compiler.lanes import any_above, as_lanes, total, where_positive
+from mlquad.estimation.integrands.index_kernel import implements_conditional
+from mlquad.support.checks import Array
+
+IDENTITY, EXP, NEGATIVE_EXP, CENSORED = range(4)
+# exp(100) decides a choice as surely as anything larger, and its square is still a number.
+LARGEST_LOG = 100.0
+
+
+class LogitData(NamedTuple):
+    gaps: Array  # (rows, K): attributes less those of the chosen alternative
+    case_starts: Array
+    unit_starts: Array
+    links: Array  # (K,): how each index becomes a coefficient
+    kink_widths: Array  # (K,)
+    price: int  # the index that scales all others in willingness-to-pay space, or -1
+
+
+def scratch_size(attributes: int, most_rows: int) -> int:
+    return 5 * attributes + most_rows
+
+
+@helper
+def _apply_links(data: LogitData, index: Any, value: Any, slope: Any, bend: Any) -> None:
+    for k in range(len(index)):
+        if data.links[k] == IDENTITY:
+            value[k] = index[k]
+        elif data.links[k] == CENSORED:
+            value[k], slope[k] = max(index[k], 0.0), where_positive(index[k], 1.0, 0.0)
+            # The kink's curvature is a point mass that no node would hit; a narrow normal stands in for it.
+            distance = index[k] / data.kink_widths[k]
+            bend[k] = np.exp(-0.5 * distance * distance) / (data.kink_widths[k] * np.sqrt(2 * np.pi))
+        else:
+            value[k] = slope[k] = bend[k] = np.exp(min(index[k], LARGEST_LOG)) * (
+                1.0 if data.links[k] == EXP else -1.0
+            )
+
+
+@helper
+def _odds(x: Array, first: int, last: int, beta: Any, odds: Any) -> Any:
+    """Fills odds with exp(utility - shift) for these rows, and returns the shift: zero unless exp could overflow."""
+    top = 0.0
+    for row in range(first, last):
+        utility = 0.0
+        for k in range(len(beta)):
+            utility += x[row, k] * beta[k]
+        odds[row - first] = utility
+        top = max(top, utility)
+    shift = where_positive(top - 50, top, 0.0)
+    for row in range(last - first):
+        odds[row] = np.exp(odds[row] - shift)
+    return shift
+
+
+@helper
+def _add_case_derivatives(
+    x: Array, first: int, last: int, shares: Any, mean: Any, gradient: Any, hessian: Any
+) -> None:
+    """The gradient loses the attributes' mean under the choice probabilities, and the Hessian their covariance."""
+    for k in range(len(mean)):
+        mean[k] = 0.0
+    # Three rows at a time stay in registers. A short last group repeats a row, with no share.
+    for a in range(first, last, 3):
+        b, c = min(a + 1, last - 1), min(a + 2, last - 1)
+        share_a, share_b, share_c = (
+            shares[a - first],
+            shares[b - first] * (b - a),
+            shares[c - first] * (c - b),
+        )
+        is_last = 1.0 if c == last - 1 else 0.0
+        for k in range(len(mean)):
+            part_a, part_b, part_c = share_a * x[a, k], share_b * x[b, k], share_c * x[c, k]
+            part = part_a + part_b + part_c
+            gradient[k] -= part
+            mean[k] += part
+            whole = mean[k] * is_last
+            for j in range(k + 1):
+                hessian[k, j] = (
+                    hessian[k, j] + whole * mean[j] - part_a * x[a, j] - part_b * x[b, j] - part_c * x[c, j]
+                )
+
+
+@helper
+def _through_price(price: int, value: Any, gradient: Any, hessian: Any, pulled: Any) -> None:
+    """The chain rule for beta_k = value_k value_price, and beta_price = -value_price."""
+    scale, size = value[price], len(value)
+    value[price] = -1.0
+    corner, own_gradient = 0.0, 0.0
+    for k in range(size):
+        pulled[k] = 0.0
+        for j in range(size):
+            pulled[k] += hessian[max(k, j), min(k, j)] * value[j]
+        corner += pulled[k] * value[k]
+        own_gradient += gradient[k] * value[k]
+    for k in range(size):
+        for j in range(k + 1):
+            hessian[k, j] *= scale * scale
+    for k in range(size):
+        hessian[max(k, price), min(k, price)] = scale * pulled[k] + gradient[k]
+        gradient[k] *= scale
+    hessian[price, price], gradient[price] = corner, own_gradient
+
+
+@helper
+def _through_links(links: Array, slope: Any, bend: Any, gradient: Any, hessian: Any) -> None:
+    for k in range(len(links)):
+        if links[k] != IDENTITY:
+            for j in range(len(links)):
+                hessian[max(k, j), min(k, j)] *= slope[k]
+            hessian[k, k] = hessian[k, k] * slope[k] + gradient[k] * bend[k]
+            gradient[k] *= slope[k]
+
+
+@implements_conditional(LogitData)
+def _log_likelihood(
+    data: Any, unit: Any, index: Any, gradient: Any, hessian: Any, order: Any, scratch: Any
+) -> Any:
+    size, x = len(index), data.gaps
+    value, slope, bend = scratch[:size], scratch[size : 2 * size], scratch[2 * size : 3 * size]
+    beta, mean, odds = scratch[3 * size : 4 * size], scratch[4 * size : 5 * size], scratch[5 * size :]
+    _apply_links(data, index, value, slope, bend)
+    for k in range(size):
+        beta[k] = (
+            value[k] if data.price < 0 else -value[k] if k == data.price else value[k] * value[data.price]
+        )
+        gradient[k] = 0.0
+        for j in range(k + 1):
+            hessian[k, j] = 0.0
+
+    # The denominators are multiplied up, and a logarithm is taken only before their product could overflow.
+    log_likelihood, product = 0.0, 1.0
+    for case in range(data.unit_starts[unit], data.unit_starts[unit + 1]):
+        first, last = data.case_starts[case], data.case_starts[case + 1]
+        shift = _odds(x, first, last, beta, odds)
+        denominator = 1.0
+        if any_above(shift, 0.0):
+            denominator = np.exp(-shift)
+            log_likelihood -= shift
+        for row in range(last - first):
+            denominator += odds[row]
+        product *= denominator
+        if any_above(product, 1e250):
+            log_likelihood, product = log_likelihood - np.log(product), 1.0
+        if order:
+            inverse = 1 / denominator
+            for row in range(last - first):
+                odds[row] *= inverse
+            _add_case_derivatives(x, first, last, odds, mean, gradient, hessian)
+    if order:
+        if data.price >= 0:
+            _through_price(data.price, value, gradient, hessian, mean)
+        _through_links(data.links, slope, bend, gradient, hessian)
+    return log_likelihood - np.log(product)
+
+
+@kernel
+def mean_probabilities(
+    x: Array,
+    case_starts: Array,
+    unit_starts: Array,
+    units: Array,
+    coefficients: Array,
+    weights: Array,
+    scratch: Array,
+    out: Array,
+) -> None:
+    """Adds to each row its probability, weighted over its person's coefficients (n, blocks, K * WIDTH)."""
+    beta, weight, odds = as_lanes(coefficients), as_lanes(weights), as_lanes(scratch)
+    written = 0
+    for i in range(len(units)):
+        for case in range(unit_starts[units[i]], unit_starts[units[i] + 1]):
+            first, last = case_starts[case], case_starts[case + 1]
+            for block in range(beta.shape[1]):
+                _odds(x, first, last, beta[i, block], odds)
+                denominator = 0.0
+                for row in range(last - first):
+                    denominator += odds[row]
+                share = weight[i, block] / denominator
+                for row in range(last - first):
+                    out[written + row] += total(odds[row] * share)
+            written += last - first

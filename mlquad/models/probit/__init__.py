@@ -1,0 +1,1 @@
+"""The multinomial probit, plain and mixed, and normal probabilities."""

@@ -1,0 +1,1 @@
+"""Deterministic rules that are exact for polynomials."""

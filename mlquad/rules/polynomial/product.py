@@ -1,0 +1,53 @@
+"""Tensor products of a one-dimensional rule."""
+
+import numpy as np
+
+from mlquad.measures import Measure, as_measure
+from mlquad.rules.polynomial.grid import ASSUMED_SMOOTHNESS, Grid
+from mlquad.support import checks
+from mlquad.support.checks import Array
+
+_BINS = 512
+
+
+class Product(Grid):
+    """The same one-dimensional rule in every coordinate: n**dim nodes.
+
+    `family` defaults to "gauss", whose n nodes a coordinate are exact to degree 2n - 1 and have
+    positive weights. `prune` leaves out nodes whose weight is below that fraction of the largest, and
+    rescales the rest; the rule is then only nearly exact to its degree.
+
+    >>> [len(mq.Product(mq.Normal(5), prune=prune).exact_to(13)) for prune in (0, 1e-6)]
+    [16807, 8295]
+    """
+
+    def __init__(self, measure: Measure, family: str | None = None, *, prune: float = 0) -> None:
+        super().__init__(as_measure(measure), "gauss" if family is None else family)
+        self.prune = checks.positive("prune", prune, or_zero=True)
+        if self.prune >= 1:
+            raise ValueError(f"prune is a fraction of the largest weight and must be below 1, got {prune}")
+        self.rate, self.nested = ASSUMED_SMOOTHNESS / self.dim, self.nested and not self.prune
+        self._freeze()
+
+    def _count(self, order: int) -> int:
+        if not self.prune:
+            return self._family.size(order) ** self.dim
+        # A node's weight loses a share of the allowance in each coordinate. Rounding shares down bounds the count.
+        sizes = np.abs(self._family.rule(order)[1])
+        shares = np.log(sizes / sizes.max()) / np.log(self.prune)
+        counts, one = np.ones(1), np.bincount((shares[shares <= 1] * _BINS).astype(int))
+        for _ in range(self.dim):
+            counts = np.minimum(np.convolve(counts, one)[: _BINS + 1], 1e100)
+        return int(counts.sum())
+
+    def _degree(self, order: int) -> int:
+        return self._family.degree(order)
+
+    def _build(self, order: int) -> tuple[Array, Array]:
+        line, line_weights = self._family.rule(order)
+        nodes, weights = np.empty((1, 0)), np.ones(1)
+        for _ in range(self.dim):
+            table = np.outer(weights, line_weights / np.abs(line_weights).max())
+            rows, columns = np.nonzero(np.abs(table) >= max(self.prune, 1e-300))
+            nodes, weights = np.column_stack([nodes[rows], line[columns]]), table[rows, columns]
+        return nodes, weights / weights.sum()

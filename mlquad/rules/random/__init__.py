@@ -1,0 +1,1 @@
+"""Rules whose nodes are drawn or scrambled from a seed."""

@@ -1,0 +1,32 @@
+"""Independent random draws."""
+
+import numpy as np
+
+from mlquad.rules.protocols import IndependentDraws
+from mlquad.rules.random.random_points import RandomPoints
+from mlquad.support.checks import Array
+from mlquad.support.streams import Stream, to_unit
+
+
+class MonteCarlo(RandomPoints):
+    """2**level independent draws from `measure`, equally weighted. The error falls like n**-0.5.
+
+    `seed=None` draws a seed once and keeps it as `rule.seed`, so levels nest and a run can be repeated.
+
+    >>> mq.MonteCarlo(mq.Normal(3), seed=0).at(4).nodes.shape
+    (16, 3)
+    """
+
+    protocols = RandomPoints.protocols | {IndependentDraws}
+
+    def cube(self, stream: Stream, size: int, copies: range, span: range) -> Array:
+        return independent_uniforms(stream, size, copies, span, self.dim)
+
+
+def independent_uniforms(stream: Stream, size: int, copies: range, span: range, dim: int) -> Array:
+    """Uniform numbers (copies, span, dim), where each copy owns `size` consecutive rows of the stream."""
+    if len(span) == size:
+        bits = stream.rows(copies.start * size, copies.stop * size, dim).reshape(len(copies), size, dim)
+    else:
+        bits = np.stack([stream.rows(c * size + span.start, c * size + span.stop, dim) for c in copies])
+    return to_unit(bits)

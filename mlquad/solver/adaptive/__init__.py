@@ -1,0 +1,1 @@
+"""To a tolerance with deterministic rules: index sets that grow where it pays."""

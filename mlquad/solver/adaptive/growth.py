@@ -1,0 +1,188 @@
+"""Grows a downward-closed index set by expected contribution per cost (Gerstner and Griebel 2003)."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Protocol, TypeAlias
+
+import numpy as np
+
+from mlquad.levels.tails import geometric_tail, rounding, tail
+from mlquad.levels.tolerance import INTERRUPTED, Tolerance, out_of_budget
+from mlquad.rules.hierarchy import Hierarchy
+from mlquad.support.checks import Array
+from mlquad.support.meter import Meter
+
+Index: TypeAlias = tuple[int, ...]
+
+# The first set is as deep as this many evaluations allow, since early differences often vanish by symmetry.
+_START_COST = 2000
+_MAX_INDICES = 200_000
+
+
+class Differences(Protocol):
+    """The tensor products of level differences, one direction for each of `rules`."""
+
+    rules: Sequence[Hierarchy]
+
+    def cost(self, index: Index) -> int:
+        """An upper bound on the new evaluations, once every lower index is known."""
+
+    def evaluate(self, indices: list[Index]) -> Iterable[Array]:
+        """The differences at these indices, which come lower ones first."""
+
+
+def _moved(index: Index, direction: int, steps: int) -> Index:
+    return (*index[:direction], index[direction] + steps, *index[direction + 1 :])
+
+
+def _below(index: Index) -> list[Index]:
+    return [_moved(index, direction, -1) for direction, level in enumerate(index) if level > 1]
+
+
+class GrowingSum:
+    """`known` holds the differences so far, and `frontier` a forecast of all that lies beyond each next index."""
+
+    def __init__(self, differences: Differences) -> None:
+        self._source, self._rules = differences, differences.rules
+        self.known: dict[Index, Array] = {}
+        self._frontier: dict[Index, Array] = {}
+
+    @property
+    def value(self) -> Array:
+        return np.sum(list(self.known.values()), axis=0)
+
+    @property
+    def _rounding(self) -> Array:
+        return rounding(np.abs(list(self.known.values())).sum(axis=0))
+
+    @property
+    def error(self) -> Array:
+        return sum(self._frontier.values(), self._rounding)
+
+    def grow(self, tolerance: Tolerance, meter: Meter) -> str | None:
+        """Returns None once the tolerance is met, or else the obstacle."""
+        try:
+            self._add(self._first_set(meter))
+            while not tolerance.is_met(self.value, self.error):
+                batch = self._next_batch(tolerance.at(self.value), meter)
+                if isinstance(batch, str):
+                    return batch
+                self._add(batch)
+        except KeyboardInterrupt:
+            if not self.known:
+                raise
+            return INTERRUPTED
+        return None
+
+    def _first_set(self, meter: Meter) -> list[Index]:
+        layer = indices = [(1,) * len(self._rules)]
+        cost = self._source.cost(layer[0])
+        meter.require(cost, "the coarsest level", "Start from a smaller rule")
+        for depth in range(1, 6):
+            layer = sorted({above for index in layer for above in self._above(index) if self._exists(above)})
+            cost += sum(map(self._source.cost, layer))
+            if cost > (meter.remaining if depth <= 2 else min(_START_COST, meter.remaining)):
+                break
+            indices = indices + layer
+        return indices
+
+    def _above(self, index: Index) -> Iterator[Index]:
+        for direction, rule in enumerate(self._rules):
+            if not rule.is_exact(index[direction]):
+                yield _moved(index, direction, 1)
+
+    def _exists(self, index: Index) -> bool:
+        return all(level <= (rule.max_level or level) for level, rule in zip(index, self._rules, strict=True))
+
+    def _add(self, indices: list[Index]) -> None:
+        touched: set[Index] = set()
+        try:
+            for index, difference in zip(indices, self._source.evaluate(indices), strict=True):
+                self.known[index] = difference
+                self._frontier.pop(index, None)
+                touched.update(self._above(index))
+        finally:
+            for index in sorted(touched - self.known.keys()):
+                if (forecast := self._forecast(index)) is not None:
+                    self._frontier[index] = forecast
+
+    def _forecast(self, index: Index) -> Array | None:
+        """None if a lower index, still on the frontier, stands for this one."""
+        tails = []
+        for direction, level in enumerate(index):
+            if level > 2 and _moved(index, direction, -1) in self.known:
+                line = [
+                    self.known[_moved(index, direction, -back)] for back in range(min(level - 2, 6), 0, -1)
+                ]
+                is_axis = sum(index) - level == len(index) - 1
+                if is_axis and len(line) == 1:
+                    return np.full_like(line[0], np.inf)
+                tails.append(
+                    tail(line, self._rules[direction])
+                    if is_axis
+                    else geometric_tail([np.abs(each) for each in line])
+                )
+        if tails:
+            return np.max([np.broadcast_to(each, np.shape(line[0])) for each in tails], axis=0)
+        lower = _below(index)
+        if not all(each in self.known for each in lower):
+            return None
+        if len(lower) == 1:
+            return np.full_like(self.known[lower[0]], np.inf)
+        # No direction has a difference to extrapolate. For a product function, Dab D = Da Db.
+        forecast = np.zeros_like(self.known[lower[0]])
+        for one, other in itertools.pairwise(lower):
+            corner = np.abs(self.known[tuple(map(min, one, other))])
+            with np.errstate(over="ignore"):
+                forecast = np.maximum(
+                    forecast, 4 * np.abs(self.known[one] * self.known[other]) / (corner + 1e-300)
+                )
+        return np.minimum(forecast, np.abs([self.known[each] for each in lower]).min(axis=0))
+
+    def _next_batch(self, tolerance: Array, meter: Meter) -> list[Index] | str:
+        """The most profitable indices, up to half of the error that can be removed."""
+        if len(self.known) > _MAX_INDICES:
+            return f"the index set has passed {_MAX_INDICES:,} entries, so this integrand is better left to Sobol"
+        sizes = np.array(list(self._frontier.values())).reshape(len(self._frontier), tolerance.size)
+        with np.errstate(over="ignore"):
+            shares = (sizes / np.maximum(tolerance, self._rounding).ravel()).max(axis=1, initial=0)
+        share = dict(zip(self._frontier, shares.tolist(), strict=True))
+        reachable = [index for index in share if self._exists(index)]
+        removable = sum(share[index] for index in reachable)
+        stuck = sum(share[index] for index in share.keys() - set(reachable))
+        if (tolerance <= self._rounding).any() and removable + stuck < 10:
+            return "the tolerance is below the rounding error"
+        if not reachable or (stuck > 1 and removable < stuck / 10) or removable < 1e-3:
+            ended = (
+                rule
+                for index in share
+                for level, rule in zip(index, self._rules, strict=True)
+                if level > (rule.max_level or level)
+            )
+            return f"{next(ended, self._rules[0])!r} has no finer level; a kink or a singularity suits Sobol better"
+
+        batch: set[Index] = set()
+        cost, gain = 0, 0.0
+        for index in sorted(reachable, key=lambda index: -share[index] / max(self._source.cost(index), 1)):
+            missing = self._missing(index, batch)
+            extra = sum(map(self._source.cost, missing))
+            if cost + extra > meter.remaining:
+                continue
+            batch |= missing
+            cost, gain = cost + extra, gain + share[index]
+            if gain >= removable / 2 and (np.isfinite(gain) or cost > meter.spent):
+                break
+        # What still fits the budget is not worth doing if it cannot dent the error.
+        if not batch or gain < removable / 100:
+            return out_of_budget(meter)
+        return sorted(batch, key=lambda index: (sum(index), index))
+
+    def _missing(self, index: Index, planned: set[Index]) -> set[Index]:
+        """The index and the lower ones it needs. A vanishing neighbour thus blocks no direction."""
+        missing, pending = set(), [index]
+        while pending:
+            current = pending.pop()
+            if current not in self.known and current not in planned and current not in missing:
+                missing.add(current)
+                pending += _below(current)
+        return missing

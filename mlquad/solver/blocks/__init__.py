@@ -1,0 +1,1 @@
+"""Evaluating the integrand block by block, so that memory is bounded."""

@@ -1,0 +1,165 @@
+"""The sum over a given index set."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mlquad.levels.replicates import noise_bound
+from mlquad.levels.telescoping import Corner, corners
+from mlquad.rules.adapters import NO_INNER_RULE
+from mlquad.rules.hierarchy import Hierarchy
+from mlquad.rules.protocols import IndependentDraws, PointSequence
+from mlquad.solver.blocks.integrand import SMALL_BATCH, NestedIntegrand, task_rows
+from mlquad.solver.blocks.ladder import Ladder
+from mlquad.solver.blocks.moments import Moments
+from mlquad.solver.fixed_error import fixed_error
+from mlquad.solver.result import LevelRow, Result
+from mlquad.support import checks
+from mlquad.support.arrays import chunks, numpy_settings
+from mlquad.support.checks import Array
+from mlquad.support.meter import Meter
+from mlquad.support.workers import Workers
+
+
+class _Task(NamedTuple):
+    span: range
+    outer_levels: list[int]
+    inner_levels: list[int]
+    terms: list[Corner]
+
+
+@dataclass(frozen=True)
+class _Setup:
+    integrand: NestedIntegrand
+    outer: Ladder
+    inner: Ladder
+
+
+def _needed(terms: list[Corner]) -> list[int]:
+    return sorted({level for term in terms for level in (term.inner, term.coarser_inner) if level})
+
+
+def _term_costs(terms: list[Corner], outer: Hierarchy | Ladder, inner: Hierarchy | Ladder) -> list[int]:
+    """Evaluations that each term adds to those before it: a forecast from rules, exact from ladders."""
+    costs = []
+    for term in terms:
+        fine, coarse = inner.size(term.inner), inner.size(term.coarser_inner) if term.coarser_inner else 0
+        if outer.nested:
+            inner_cost = fine - coarse if inner.nested else fine
+        else:
+            inner_cost = fine if inner.nested else fine + coarse
+        costs.append(outer.size(term.outer) * inner_cost)
+    return costs
+
+
+def _run(setup: _Setup, task: _Task) -> tuple[Array, list[Moments]]:
+    """This span's share of Q_i g_j for all its i and j, and the moments of each term's difference."""
+    with numpy_settings():
+        z = setup.outer.nodes(task.span)
+        values = setup.integrand.level_values(z, setup.inner, task.inner_levels, _needed(task.terms))
+        g = dict(zip(task.inner_levels, values, strict=True))
+        weights = setup.outer.weights(task.outer_levels, task.span)
+        table = np.stack([np.einsum("in,n...->i...", weights, column) for column in values], axis=1)
+        return table, [
+            Moments.of(
+                g[term.inner] - g.get(term.coarser_inner, 0), weights[task.outer_levels.index(term.outer)], 2
+            )
+            for term in task.terms
+        ]
+
+
+class TensorTable:
+    """Q_i g_j for the pairs of an index set that its sum needs, or that nesting gives for free."""
+
+    def __init__(self) -> None:
+        self.entries: dict[tuple[int, int], Array] = {}
+        self.moments: dict[Corner, Moments] = {}
+
+    def total(self, depths: list[int]) -> Array | None:
+        """The sum over an index set, or None if the table does not hold all of it."""
+        try:
+            total = sum(self.contribution(term) for term in corners(depths))
+        except KeyError:
+            return None
+        return np.asarray(total) if np.isfinite(total).all() else None
+
+    def contribution(self, term: Corner) -> Array:
+        return self.entries[term.outer, term.inner] - (
+            self.entries[term.outer, term.coarser_inner] if term.coarser_inner else 0
+        )
+
+    def add(self, task: _Task, table: Array, moments: list[Moments]) -> None:
+        for i, row in zip(task.outer_levels, table, strict=True):
+            for j, entry in zip(task.inner_levels, row, strict=True):
+                self.entries[i, j] = self.entries.get((i, j), 0) + entry
+        for term, part in zip(task.terms, moments, strict=True):
+            self.moments[term] = part.plus(self.moments.get(term))
+
+
+def _tasks(setup: _Setup, terms: list[Corner]) -> list[tuple[int, _Task, int]]:
+    """(outer level, task, evaluations), coarse outer nodes first."""
+    nested, tasks = setup.outer.rule.nested, []
+    for level, shell in setup.outer.shells:
+        active = [term for term in terms if term.outer == level or (nested and term.outer > level)]
+        outer_levels = [i for i in setup.outer.levels if i == level or (nested and i > level)]
+        inner_levels = list(range(1, active[-1].inner + 1)) if setup.inner.rule.nested else _needed(active)
+        cost = sum(map(len, setup.inner.cover(inner_levels)))
+        for span in chunks(shell, task_rows(cost, setup.outer.rule.dim)):
+            tasks.append((level, _Task(span, outer_levels, inner_levels, active), cost * len(span)))
+    return tasks
+
+
+def sum_index_set(
+    integrand: NestedIntegrand,
+    outer: Hierarchy,
+    inner: Hierarchy,
+    depths: list[int],
+    request: str,
+    meter: Meter,
+) -> Result:
+    terms = corners(depths)
+    meter.expected = sum(_term_costs(terms, outer, inner))
+    meter.require(meter.expected, request, "Ask for less")
+    outer.checked_level(depths[0])
+    inner.checked_level(len(depths))
+    setup = _Setup(
+        integrand,
+        Ladder(outer, range(1, depths[0] + 1) if outer.nested else [term.outer for term in terms]),
+        Ladder(inner, range(1, len(depths) + 1) if inner.nested else _needed(terms), keep_nodes=True),
+    )
+    tasks, table, finished = _tasks(setup, terms), TensorTable(), 0
+    try:
+        with Workers(setup, meter.executor) as workers:
+            results = workers.map(_run, (task for _, task, _ in tasks), small=meter.expected < SMALL_BATCH)
+            for (_, task, cost), result in zip(tasks, results, strict=True):
+                table.add(task, *result)
+                meter.add(cost)
+                finished += 1
+    except KeyboardInterrupt:
+        if finished < len(tasks):
+            whole = [level for level in setup.outer.levels if level < tasks[finished][0]]
+            if not whole:
+                raise
+            checks.warn(f"interrupted: the result uses outer levels up to {whole[-1]} of {depths[0]}")
+            depths = [min(depth, whole[-1]) for depth in depths]
+    return _result(table, setup, depths, finished == len(tasks), meter.spent)
+
+
+def _result(table: TensorTable, setup: _Setup, depths: list[int], complete: bool, evaluations: int) -> Result:
+    terms, rows = corners(depths), []
+    outer, inner = setup.outer.rule, setup.inner.rule
+    for term, cost in zip(terms, _term_costs(terms, setup.outer, setup.inner), strict=True):
+        variance = table.moments[term].central(2) if complete else np.nan
+        sizes = setup.inner.size(term.inner), setup.outer.size(term.outer)
+        rows.append(LevelRow(term.inner, term.outer, *sizes, cost, table.contribution(term), variance))
+    value = table.total(depths)
+    if value is None:
+        raise ValueError("the sum overflows although each value is finite; rescale the integrand")
+    if complete and outer.offers(IndependentDraws) and outer.offers(PointSequence) and inner is NO_INNER_RULE:
+        count = rows[0].outer_nodes
+        spread = np.sqrt(np.abs(rows[0].variance) / (count - 1))
+        error = np.where((spread > 0) & (count >= 32), noise_bound(spread, count - 1), np.nan)
+    else:
+        error = fixed_error(table.total, depths, outer, inner)
+    return Result(value, error, complete, evaluations, tuple(rows))

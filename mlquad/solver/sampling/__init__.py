@@ -1,0 +1,1 @@
+"""To a tolerance when a rule can be drawn afresh: multilevel sampling."""

@@ -1,0 +1,94 @@
+"""Chooses the coarsest inner level worth using, from a small pilot run."""
+
+import numpy as np
+
+from mlquad.levels.replicates import KNOWN_QUANTILE
+from mlquad.levels.tolerance import Tolerance
+from mlquad.rules.protocols import AlikeHalves, Exhaustive, IndependentDraws, Replicable
+from mlquad.solver.sampling.differences import Level
+from mlquad.solver.sampling.samplers import REPLICATES, Setup
+from mlquad.support.arrays import numpy_settings
+from mlquad.support.checks import Array
+from mlquad.support.meter import Meter
+from mlquad.support.streams import Stream
+
+_COPIES, _POINTS = 16, 16
+_FINEST = 14
+_COUNTS = 2.0 ** np.arange(8, 60, 0.5)
+
+
+def choose_first_level(setup: Setup, stream: Stream, tolerance: Tolerance, meter: Meter) -> int:
+    """The level that minimises the forecast cost. Coarser ones are dropped from the telescoping sum."""
+    problem = setup.problem
+    if not problem.inner.offers(Replicable):
+        is_small = problem.inner.offers(Exhaustive) and problem.inner.size(problem.inner.max_level or 1) <= 64
+        return problem.inner.max_level or 1 if is_small else 1
+    z, factors = _pilot_nodes(setup, stream)
+    budget, best = meter.remaining / 4, 1
+    g: dict[int, Array] = {}
+    differences: dict[int, Array] = {}
+    for j in range(1, min(_FINEST, (problem.inner.max_level or 99) - 2) + 1):
+        cost = len(z) * problem.cost(Level(j, j == 1))
+        if cost > budget:
+            break
+        with numpy_settings():
+            sampled = problem.sample(z, Level(j, j == 1), stream.child(j), 0, strict=False)
+        g[j], differences[j] = (each.reshape(len(z), -1) * factors for each in sampled)
+        meter.add(cost)
+        budget -= cost
+        if not np.isfinite(differences[j]).all():
+            g.clear()
+            best = j + 1
+        elif len(g) >= 3:
+            forecasts = _forecasts(setup, g, differences, tolerance)
+            best = min(forecasts, key=forecasts.__getitem__)
+            if best < j - 1 or 2 * cost > forecasts[best] / 10:
+                break
+    return best
+
+
+def _pilot_nodes(setup: Setup, stream: Stream) -> tuple[Array, Array]:
+    outer = setup.problem.outer
+    if setup.population is not None or outer.offers(IndependentDraws):
+        z, factors = setup.draw(stream, range(_COPIES * _POINTS))
+        return z, np.ones((1, 1)) if factors is None else factors[:, :1]
+    level = next(level for level in range(1, 6) if outer.size(level) >= _POINTS)
+    span = range(_POINTS if outer.offers(AlikeHalves) else outer.size(level))
+    nodes, ratios = outer.through(Replicable).copies(stream, level, range(_COPIES), span)
+    return nodes.reshape(-1, outer.dim), np.ones((1, 1)) if ratios is None else ratios.reshape(-1, 1)
+
+
+def _forecasts(
+    setup: Setup, g: dict[int, Array], differences: dict[int, Array], tolerance: Tolerance
+) -> dict[int, float]:
+    """The total cost with each pilot level as the first. Variances are in units of the one to be reached."""
+    problem, levels = setup.problem, list(g)
+    finest = g[levels[-1]]
+    unit = tolerance.at(np.abs(finest.mean(axis=0)) + finest.std(axis=0) / 16) * 0.85 / KNOWN_QUANTILE
+
+    def variance(values: Array) -> float:
+        return min(float((values.var(axis=0) / unit**2).max()), 1e100)
+
+    # Levels use independent inner nodes, so the gap between two shows their noise: a_j + a_(j-1), or 3 a_j.
+    noise = {j: variance(g[j] - g[j - 1]) / 3 for j in levels[1:]}
+    noise[levels[0]] = 2 * noise[levels[1]]
+    efforts = {j: np.sqrt(variance(differences[j]) * problem.cost(Level(j, False))) for j in levels[1:]}
+    spread = max(variance(finest) - noise[levels[-1]], 0)
+    if setup.population is not None:
+        outer_variance = np.where(len(setup.population) > _COUNTS, spread / _COUNTS, 0)
+    elif problem.outer.offers(IndependentDraws):
+        outer_variance = spread / _COUNTS
+    else:
+        points = len(finest) // _COPIES
+        of_copy = variance(finest.reshape(_COPIES, points, -1).mean(axis=1))
+        order = np.clip(np.log((spread + 1e-300) / (of_copy + 1e-300)) / np.log(points), 1, 2)
+        outer_variance = spread / REPLICATES * (_COUNTS / REPLICATES) ** -order
+
+    forecasts = {}
+    for j in levels:
+        finer = sum(efforts[k] for k in levels if k > j) + 3 * efforts[levels[-1]]
+        left = 1 - outer_variance - noise[j] / _COUNTS
+        # The two levels above the first are always sampled, at about 2,000 times its cost a node.
+        costs = (_COUNTS + 2000) * problem.cost(Level(j, True)) + finer**2 / np.where(left > 0, left, np.nan)
+        forecasts[j] = float(np.nanmin(costs)) if (left > 0).any() else np.inf
+    return forecasts

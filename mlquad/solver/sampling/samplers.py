@@ -1,0 +1,264 @@
+"""Three ways to estimate the outer mean of one level's difference, each with the variance of its estimate.
+
+Means and variances have shape (channels, components); see `Population` for the channels.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mlquad.levels.replicates import variance_of_mean
+from mlquad.rules.protocols import AlikeHalves, IndependentDraws, Replicable
+from mlquad.solver.blocks.integrand import task_rows
+from mlquad.solver.blocks.moments import Moments
+from mlquad.solver.sampling.differences import Level, RulePair
+from mlquad.solver.sampling.population import Population
+from mlquad.support.arrays import chunks, numpy_settings
+from mlquad.support.checks import Array
+from mlquad.support.streams import Stream
+
+# Enough replicates that their mean is close to normal even when each is skewed.
+REPLICATES = 32
+_ENDLESS_LEVEL = 56
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What workers receive once."""
+
+    problem: RulePair
+    population: Population | None
+
+    def draw(self, stream: Stream, span: range) -> tuple[Array, Array | None]:
+        """Independent outer nodes, and factors (n, channels) for their values."""
+        if self.population is not None:
+            return self.population.draw(stream, span)
+        nodes, ratios = self.problem.outer.through(Replicable).copies(stream, _ENDLESS_LEVEL, range(1), span)
+        return nodes[0], None if ratios is None else ratios.T
+
+
+class Task(NamedTuple):
+    function: Callable[..., Any]
+    level: Level
+    stream: Stream
+    rows: int
+    details: tuple[Any, ...]
+
+
+def run_task(setup: Setup, task: Task) -> tuple[tuple[int, ...], Any]:
+    """The shape of F's values, which only a process that has called F knows, and the task's result."""
+    with numpy_settings():
+        result = task.function(setup, task.level, task.stream, *task.details)
+    return setup.problem.integrand.value_shape, result
+
+
+def _in_channels(y: Array, factors: Array | None) -> Array:
+    flat = y.reshape(len(y), 1, -1)
+    return flat if factors is None else flat * factors[:, :, None]
+
+
+class Sampler(ABC):
+    """`request` plans tasks that bring the count of outer nodes to about `wanted`; `accept` takes their results."""
+
+    mean: Array
+    variance: Array
+    moments: Moments  # of single values, for diagnosis
+    grows_by_doubling = False
+
+    def __init__(self, setup: Setup, level: Level, stream: Stream) -> None:
+        self.setup, self.level, self._stream = setup, level, stream
+        self.row_cost = setup.problem.cost(level)
+        self._task_rows = task_rows(self.row_cost, setup.problem.outer.dim)
+        self.count = 0
+        self.spent = 0
+
+    @abstractmethod
+    def request(self, wanted: int) -> list[Task]: ...
+
+    @abstractmethod
+    def accept(self, results: list[Any]) -> None:
+        """After an interrupt, these are the results of the first few tasks only."""
+
+    @property
+    @abstractmethod
+    def freedom(self) -> Array | float:
+        """Degrees of freedom of `variance`."""
+
+    @property
+    def outer_level(self) -> int:
+        return (self.count - 1).bit_length()
+
+    @property
+    def kurtosis(self) -> Array:
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(self.moments.central(4) / self.moments.central(2) ** 2, nan=3, posinf=3)
+
+
+def _run_draws(setup: Setup, level: Level, stream: Stream, span: range) -> Moments:
+    z, factors = setup.draw(stream.child("outer"), span)
+    _, y = setup.problem.sample(z, level, stream.child("inner"), span.start)
+    return Moments.of(_in_channels(y, factors))
+
+
+class Draws(Sampler):
+    """Independent outer nodes."""
+
+    def request(self, wanted: int) -> list[Task]:
+        spans = chunks(range(self.count, wanted), self._task_rows)
+        return [Task(_run_draws, self.level, self._stream, len(span), (span,)) for span in spans]
+
+    def accept(self, results: list[Moments]) -> None:
+        for part in results:
+            self.moments = part.plus(self.moments if self.count else None)
+            self.count = int(self.moments.sums[0].flat[0])
+        if results:
+            self.mean, self.variance = self.moments.mean, np.abs(self.moments.central(2)) / (self.count - 1)
+
+    @property
+    def freedom(self) -> Array:
+        # A variance that rests on a few large values is no better known than from those few.
+        return np.maximum(2 * self.count / np.maximum(self.kurtosis - 1, 2), 3)
+
+
+def _run_replicates(
+    setup: Setup, level: Level, stream: Stream, outer_level: int, copies: range, span: range, whole: range
+) -> tuple[Array, Moments]:
+    nodes, ratios = setup.problem.outer.through(Replicable).copies(
+        stream.child("outer"), outer_level, copies, span
+    )
+    # Tasks hold whole copies or part of one, so their rows are consecutive within the batch.
+    first = copies.start * len(whole) + span.start - whole.start
+    z = nodes.transpose(2, 0, 1).reshape(nodes.shape[2], -1).T
+    _, y = setup.problem.sample(z, level, stream.child("inner", outer_level), first)
+    y = _in_channels(y, None if ratios is None else ratios.reshape(-1, 1))
+    return y.reshape(len(copies), len(span), *y.shape[1:]).sum(axis=1), Moments.of(y)
+
+
+class Replicates(Sampler):
+    """Independent randomisations of the outer rule. Past its last level, more of them."""
+
+    grows_by_doubling = True
+    _level, _copies = 0, 0
+
+    def request(self, wanted: int) -> list[Task]:
+        outer = self.setup.problem.outer
+        level = self._level if self.count else 1
+        while level != outer.max_level and REPLICATES * outer.size(level) < wanted:
+            level += 1
+        size = outer.size(level)
+        if level == self._level:
+            copies, span = range(self._copies, 2 * self._copies), range(size)
+        else:
+            reused = outer.size(self._level) if self.count and outer.offers(AlikeHalves) else 0
+            copies, span = range(REPLICATES), range(reused, size)
+        spans = list(chunks(span, self._task_rows)) if outer.offers(AlikeHalves) else [span]
+        groups = chunks(copies, max(self._task_rows // len(span), 1))
+        parts = [(group, part) for group in groups for part in spans]
+        self._plan = level, copies, span, parts
+        return [
+            Task(_run_replicates, self.level, self._stream, len(c) * len(s), (level, c, s, span))
+            for c, s in parts
+        ]
+
+    def accept(self, results: list[tuple[Array, Moments]]) -> None:
+        level, copies, span, parts = self._plan
+        if len(results) < len(parts):
+            return
+        sums, moments = np.zeros((copies.stop, *results[0][0].shape[1:])), None
+        if span.start or copies.start:
+            sums[: self._copies], moments = self._sums, self.moments
+        for (group, _), (part, part_moments) in zip(parts, results, strict=True):
+            sums[group.start : group.stop] += part
+            moments = part_moments.plus(moments)
+        assert moments is not None
+        self._sums: Array = sums
+        self.moments, self._level, self._copies, self.count = (
+            moments,
+            level,
+            copies.stop,
+            copies.stop * span.stop,
+        )
+        self.mean = sums.mean(axis=0) / span.stop
+        self.variance = variance_of_mean(sums / span.stop - self.mean, axis=0)
+
+    @property
+    def freedom(self) -> float:
+        return self._copies - 1
+
+    @property
+    def outer_level(self) -> int:
+        return self._level
+
+
+def _run_visits(
+    setup: Setup, level: Level, stream: Stream, effort: int, span: range
+) -> tuple[Array, Array, Array, Moments]:
+    assert setup.population is not None
+    repeats = 2 if setup.problem.inner.offers(Replicable) else 1
+    visits, ends = setup.population.visits(effort if repeats == 2 else 0)
+    chosen = np.searchsorted(ends, np.arange(span.start, span.stop), side="right")
+    z = np.repeat(setup.population.nodes[chosen], repeats, axis=0)
+    y = setup.problem.sample(z, level, stream, repeats * span.start)[1].reshape(len(chosen), repeats, 1, -1)
+    weights = (setup.population.weights[chosen] / visits[chosen, None])[:, :, None]
+    # Two visits to one node differ by inner noise alone.
+    noise = (weights * (y[:, 0] - y[:, -1]) / 2) ** 2
+    spread = Moments.of(y[:, 0], weights[:, 0, 0])
+    return (weights * y.mean(axis=1)).sum(axis=0), noise.sum(axis=0), (noise**2).sum(axis=0), spread
+
+
+class Census(Sampler):
+    """Every node of a finite population, in repeated passes if the inner rule is random."""
+
+    _effort = 0
+
+    def request(self, wanted: int) -> list[Task]:
+        population, is_noisy = self.setup.population, self.setup.problem.inner.offers(Replicable)
+        assert population is not None
+        if self.count and (wanted <= self.count or not is_noisy):
+            return []
+        effort = max(wanted - self.count, len(population))
+        ends, stream = population.visits(effort if is_noisy else 0)[1], self._stream.child("pass", self.count)
+        repeats = 2 if is_noisy else 1
+        spans = list(chunks(range(ends[-1]), max(self._task_rows // repeats, 1)))
+        self._plan = effort, repeats * int(ends[-1]), len(spans)
+        return [Task(_run_visits, self.level, stream, repeats * len(span), (effort, span)) for span in spans]
+
+    def accept(self, results: list[Any]) -> None:
+        if not results or len(results) < self._plan[2]:
+            return
+        effort, rows, _ = self._plan
+        mean, variance, fourth = (sum(result[k] for result in results) for k in range(3))
+        moments = None
+        for *_, part in results:
+            moments = part.plus(moments)
+        assert moments is not None
+        # Passes are weighted by their planned effort, never by their outcome, which would bias the mean.
+        share = effort / (self._effort + effort)
+        before: Any = (self.mean, self.variance, self._fourth) if self.count else (0, 0, 0)
+        self.mean = share * mean + (1 - share) * before[0]
+        self.variance = share**2 * variance + (1 - share) ** 2 * before[1]
+        self._fourth: Array = share**4 * fourth + (1 - share) ** 4 * before[2]
+        self.moments, self._effort, self.count = moments, self._effort + effort, self.count + rows
+
+    @property
+    def freedom(self) -> Array:
+        with np.errstate(all="ignore"):
+            return np.maximum(np.nan_to_num(3 * self.variance**2 / self._fourth, nan=1e9, posinf=1e9), 3)
+
+    @property
+    def outer_level(self) -> int:
+        assert self.setup.population is not None
+        return self.setup.population.level
+
+
+def sampler_for(setup: Setup, level: Level, stream: Stream, wanted: float, budget: float) -> Sampler:
+    """The sampler that suits about `wanted` outer nodes."""
+    outer = setup.problem.outer
+    if setup.population is None:
+        return (Draws if outer.offers(IndependentDraws) else Replicates)(setup, level, stream)
+    full_pass = len(setup.population) * (3 if setup.problem.inner.offers(Replicable) else 1)
+    is_census = full_pass <= 2 * wanted and full_pass * setup.problem.cost(level) <= budget
+    return (Census if is_census else Draws)(setup, level, stream)

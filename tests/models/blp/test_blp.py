@@ -1,0 +1,212 @@
+import numpy as np
+import pandas as pd
+import pyblp
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import mlquad as mq
+from mlquad.models.blp import shares
+
+pyblp.options.verbose = False
+
+
+def test_nevo(read, references):
+    expected = references["blp"]["nevo_demog_1s"]
+    fit = mq.BLP(
+        "0 + prices",
+        "1 + prices + sugar + mushy",
+        read("nevo_products"),
+        agents=read("nevo_agents"),
+        demographics="0 + income + income_squared + age + child",
+        sigma=expected["start"]["sigma_diag"],
+        pi=expected["start"]["pi"],
+        absorb="product_ids",
+    ).fit(weighting="one-step")
+    pi, pi_se = np.array(expected["pi"]), np.array(expected["pi_se"], dtype=float)
+    assert fit.converged and fit.objective == pytest.approx(4.5615142, abs=1e-6)
+    assert_allclose(
+        fit.params, [expected["beta"]["prices"], *np.abs(expected["sigma_diag"]), *pi[pi != 0]], rtol=1e-4
+    )
+    assert_allclose(
+        fit.bse, [expected["beta_se"]["prices"], *expected["sigma_diag_se"], *pi_se[pi != 0]], rtol=1e-4
+    )
+    assert fit.elasticities().mean() == pytest.approx(-3.618105, abs=1e-5)
+    assert_allclose(fit.mean_utilities()[:5].T, [expected["delta_first5"], expected["xi_first5"]], rtol=1e-5)
+    assert fit.integration_error.isna().all()
+
+
+def test_nevo_without_demographics_ends_on_the_boundary(read, references):
+    model = mq.BLP(
+        "0 + prices",
+        "1 + prices + sugar + mushy",
+        read("nevo_products"),
+        sigma=np.eye(4),
+        absorb="product_ids",
+    )
+    fit, expected = model.fit(mq.Product(mq.Normal(4)).exact_to(5)), references["blp"]["nevo_nodemog_2s"]
+    assert fit.converged and fit.objective == pytest.approx(expected["objective"], rel=1e-7)
+    assert fit.params["prices"] == pytest.approx(expected["beta"]["prices"], rel=1e-6)
+    assert "boundary" in fit.summary()
+
+
+def simulate(markets=60, seed=0):
+    rng, q, parts = np.random.default_rng(seed), mq.Product(mq.Normal(2)).exact_to(41), []
+    for market in range(markets):
+        count = rng.integers(3, 12)
+        x, cost, xi = rng.normal(size=count), rng.uniform(0, 2, count), 0.2 * rng.normal(size=count)
+        prices = 1 + cost + xi
+        odds = np.exp((-1 + x - 1.5 * prices + xi)[:, None] + np.c_[x, 0.5 * prices] @ q.nodes.T)
+        instruments = [
+            cost,
+            cost**2,
+            x**2,
+            ((x - x[:, None]) ** 2).sum(axis=1),
+            ((cost - cost[:, None]) ** 2).sum(axis=1),
+            x * cost,
+        ]
+        columns = {
+            "market_ids": f"m{market}",
+            "product_ids": np.arange(count),
+            "x": x,
+            "prices": prices,
+            "region": market % 7,
+        }
+        columns |= {f"demand_instruments{k}": z for k, z in enumerate(instruments)}
+        parts.append(pd.DataFrame(columns | {"shares": odds / (1 + odds.sum(axis=0)) @ q.weights}))
+    return pd.concat(parts, ignore_index=True).sample(frac=1, random_state=0)
+
+
+@pytest.fixture(scope="module")
+def products():
+    return simulate()
+
+
+@pytest.mark.parametrize(
+    ("absorb", "cluster"), [(None, None), ("product_ids", "market_ids"), (["product_ids", "region"], None)]
+)
+def test_two_steps_equal_pyblp(products, absorb, cluster):
+    nodes = mq.Product(mq.Normal(2)).exact_to(9)
+    fit = mq.BLP("x + prices", "0 + x + prices", products, absorb=absorb).fit(nodes, cluster=cluster)
+    effects = {} if absorb is None else {"absorb": " + ".join(f"C({name})" for name in np.atleast_1d(absorb))}
+    formulations = pyblp.Formulation("x + prices", **effects), pyblp.Formulation("0 + x + prices")
+    problem = pyblp.Problem(
+        formulations,
+        products.assign(clustering_ids=products["market_ids"]),
+        agent_data=nodes.to_frame(products["market_ids"]),
+    )
+    kind = "clustered" if cluster else "robust"
+    theirs = problem.solve(
+        np.diag(fit.params[-2:]),
+        optimization=pyblp.Optimization("bfgs", {"gtol": 1e-8}),
+        W_type=kind,
+        se_type=kind,
+    )
+    assert_allclose(fit.params, np.r_[theirs.beta.ravel(), abs(np.diag(theirs.sigma))], rtol=1e-5)
+    assert_allclose(fit.bse, np.r_[theirs.beta_se.ravel(), np.diag(theirs.sigma_se)], rtol=1e-4)
+    assert fit.objective == pytest.approx(theirs.objective.item(), rel=1e-5)
+    assert_allclose(fit.elasticities("m3"), theirs.compute_elasticities(market_id="m3"), rtol=1e-4)
+    assert_allclose(
+        fit.elasticities(), theirs.extract_diagonals(theirs.compute_elasticities()).ravel(), rtol=1e-4
+    )
+
+
+def test_default_nodes_meet_the_tolerance(products):
+    model = mq.BLP("x + prices", "0 + x + prices", products)
+    exact, fits = (
+        model.fit(mq.Product(mq.Normal(2)).exact_to(41)),
+        [model.fit(seed=seed) for seed in range(5)],
+    )
+    assert (abs(exact.params - [-1, 1, -1.5, 1, 0.5]) < 3.5 * exact.bse).all()
+    assert all(fit.converged and (fit.integration_error <= 0.1 * fit.bse).all() for fit in fits)
+    assert np.mean([abs(fit.params - exact.params) <= fit.integration_error for fit in fits]) >= 0.9
+    crude = model.fit(mq.MonteCarlo(mq.Normal(2), 0).at(5))
+    assert (abs(crude.params - exact.params) <= crude.integration_error).all()
+    for fit in (
+        model.fit(mq.Smolyak(mq.Normal(2))),
+        model.fit(mq.Sobol(mq.Normal(2), 0).starting_at(8), J=9, sigma=1),
+    ):
+        assert (abs(fit.params - exact.params) <= fit.integration_error).all()
+
+
+def test_a_rule_is_crossed_with_demographics(products):
+    people = pd.DataFrame({"market_ids": products["market_ids"].unique()}).merge(
+        pd.DataFrame({"d": [-1, 0.5], "weights": [0.25, 0.75]}), how="cross"
+    )
+    nodes = mq.Product(mq.Normal(1)).exact_to(9)
+    crossed = people.merge(nodes.to_frame().rename(columns={"weights": "w"}), how="cross").eval(
+        "weights = weights * w"
+    )
+    options = {"demographics": "d", "sigma": [1, 0], "pi": [[0], [0.5]]}
+    one, other = (
+        mq.BLP("x + prices", "0 + x + prices", products, agents=agents, **options)
+        for agents in (people, crossed)
+    )
+    pd.testing.assert_series_equal(one.fit(nodes).params, other.fit().params)
+
+
+@given(
+    seed=st.integers(0, 10**6),
+    spread=st.sampled_from([0.1, 3, 10, 30]),
+    level=st.sampled_from([-30, -5, 0, 5]),
+)
+def test_inversion_recovers_the_shares(seed, spread, level):
+    rng = np.random.default_rng(seed)
+    mu, weights = spread * rng.normal(size=(3, 6, 2)) @ rng.normal(size=(3, 2, 50)), np.full((3, 50), 0.02)
+    observed = np.exp(level + rng.normal(size=(3, 6)))
+    observed /= 1 + observed.sum(axis=1, keepdims=True)
+    with np.errstate(all="ignore"):
+        delta, _ = shares.invert(observed, mu, weights)
+    assert_allclose(shares.probabilities(delta, mu)[0].mean(axis=-1), observed, rtol=1e-9)
+
+
+def test_shares_do_not_overflow():
+    inside, outside = shares.probabilities(
+        np.array([[2000.0, 2000.0]]), np.array([[[0, -5000.0], [0, -5000.0]]])
+    )
+    assert_allclose([*inside[0, 0], *outside[0]], [0.5, 0, 0, 1])
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (
+            lambda d: d.assign(shares=d["shares"].mask(d["market_ids"] == "m7", 0)),
+            {},
+            r"\(0, 1\), but market m7",
+        ),
+        (lambda d: d.assign(shares=d["shares"].mask(d["market_ids"] == "m7", 0.4)), {}, "market m7 sum to"),
+        (lambda d: d.filter(regex=r"^(?!demand_instruments[1-9])"), {}, "3 instruments cannot identify 5"),
+        (lambda d: d.assign(x=d["region"]), {"absorb": "region"}, "cannot estimate x"),
+        (lambda d: d, {"sigma": [1, 2, 3]}, r"sigma must have shape \(2,\)"),
+        (lambda d: d, {"sigma": [1e7, 1e7]}, r"inversion failed in market m\d+"),
+        (lambda d: d, {"agents": pd.DataFrame({"market_ids": ["m0"], "weights": 1})}, "no row for market m1"),
+        (
+            lambda d: d,
+            {"agents": pd.DataFrame({"market_ids": [f"m{k}" for k in range(60)], "weights": 2})},
+            "their sum is 2",
+        ),
+    ],
+)
+def test_refusals(products, change, options, message):
+    with pytest.raises(ValueError, match=message):
+        mq.BLP("x + prices", "0 + x + prices", change(products), **options).fit()
+
+
+def test_negative_share_names_the_market_and_the_cause(products):
+    with pytest.raises(
+        ValueError, match=r"market m\d+: a share is negative, because the rule has negative weights"
+    ):
+        mq.BLP("x + prices", "0 + x + prices", products, sigma=[3, 3]).fit(
+            mq.Quadrature([[0, 0], [1, 1], [-1, -1]], [3, -1, -1])
+        )
+
+
+@pytest.mark.parametrize(
+    ("weights", "cause"), [([0.5, 0.5], "too dispersed"), ([-0.1, 1.1], "negative weights")]
+)
+def test_a_stalled_inversion_names_its_likely_cause(weights, cause, monkeypatch):
+    monkeypatch.setattr(shares, "_MOST_ITERATIONS", 1)
+    with pytest.raises(shares.InversionError, match=f"within 1 iterations.*{cause}"):
+        shares.invert(np.array([[0.3]]), np.array([[[0.0, 1.0]]]), np.array([weights]))
