@@ -41,6 +41,15 @@ class Measure(Frozen, ABC):
     def is_bounded(self) -> bool:
         return False
 
+    def is_same_as(self, other: "Measure") -> bool:
+        if self is other:
+            return True
+        if type(self) is not type(other) or self.dim != other.dim or self.standard is None:
+            return False
+        # An affine map is known by the origin and the unit vectors.
+        corners = np.eye(self.dim + 1, self.dim)
+        return np.array_equal(self.from_standard(corners), other.from_standard(corners))
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.dim})"
 

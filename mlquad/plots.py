@@ -57,9 +57,11 @@ def plot_convergence(
 
 
 def _reference_lines(ax: Any, points: checks.Array, slopes: Sequence[float]) -> None:
-    first, last = points[:, 0].min(), points[:, 0].max()
+    first = points[:, 0].min()
+    last = points[:, 0].max()
     # The first few errors can be small by accident, and lines that began there would have no length.
-    top, bottom = points[points[:, 0] <= 100 * first, 1].max(), points[:, 1].min()
+    top = points[points[:, 0] <= 100 * first, 1].max()
+    bottom = points[:, 1].min()
     for slope in slopes:
         # A steep line ends where it leaves the data, so that it does not stretch the axes.
         end = last if top * (last / first) ** slope >= bottom else first * (bottom / top) ** (1 / slope)

@@ -48,6 +48,7 @@ def main():
     model = mq.MixedLogit(
         "choice ~ " + " + ".join(names), data, random=dict.fromkeys(names, "normal"), **roles
     )
+    likelihood = model._estimand.integrand
     points = aligned((PEOPLE, ATTRIBUTES, NODES))
     points[:] = np.random.default_rng(0).normal(size=points.shape)
     arguments = np.full(2 * ATTRIBUTES, 0.5), np.arange(PEOPLE), Nodes(points, np.zeros((1, NODES)))
@@ -58,10 +59,13 @@ def main():
     derivatives = (
         value + (rows + CASES) * triangle(ATTRIBUTES) + triangle(3 * ATTRIBUTES) + triangle(2 * ATTRIBUTES)
     )
-    for name, order, fmas in [("value", 0, value), ("with gradient and Hessian", 2, value + derivatives)]:
-        seconds = timed(lambda order=order: model._model.integrand._run(*arguments, order), 9)[0] / (
-            PEOPLE * NODES
-        )
+    for name, wants_derivatives, fmas in [
+        ("value", False, value),
+        ("with gradient and Hessian", True, value + derivatives),
+    ]:
+        seconds = timed(lambda wanted=wants_derivatives: likelihood.sum_over_nodes(*arguments, wanted), 9)[
+            0
+        ] / (PEOPLE * NODES)
         print(
             f"{name}: {seconds * 1e9:.0f} ns a node; "
             f"{rows * per_exp / seconds:.0%} of exp and {fmas * per_fma / seconds:.0%} of FMA throughput"

@@ -33,7 +33,8 @@ class FusedLoop:
         try:
             self(u[None, None], z[None], theta)
         except Exception:  # numba reports what lanes cannot do through many kinds of error.
-            self._loop, self.width = _loop(components, _jit(lambda array: array)), 1
+            self._loop = _loop(components, _jit(lambda array: array))
+            self.width = 1
 
     def _probe(self, pointwise: Callable[..., Any], arguments: list[Array]) -> tuple[int, ...]:
         """One call with bounds checks: compiled code would read past a short u or z in silence."""
@@ -64,9 +65,11 @@ class FusedLoop:
 def _loop(components: Any, view: Any) -> Any:
     @numba.njit(nogil=True)
     def loop(grouped: Array, z: Array, theta: Array, out: Array) -> bool:
-        u, values = view(grouped), view(out)
+        u = view(grouped)
+        values = view(out)
         for row in range(len(z)):
-            nodes, point = u[min(row, len(u) - 1)], z[row]
+            nodes = u[min(row, len(u) - 1)]
+            point = z[row]
             for group in range(len(nodes)):
                 result = components(nodes[group], point, theta)
                 if len(result) != values.shape[1]:

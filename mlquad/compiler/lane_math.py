@@ -27,7 +27,8 @@ class Vector:
     """An LLVM vector of doubles with Python's operators, so that formulas read as formulas."""
 
     def __init__(self, builder: Any, value: Any) -> None:
-        self.builder, self.value = builder, value
+        self.builder = builder
+        self.value = value
 
     def lift(self, other: "Vector | float") -> "Vector":
         return other if isinstance(other, Vector) else Vector(self.builder, REALS([float(other)] * WIDTH))
@@ -84,7 +85,8 @@ class Vector:
 
     def polynomial(self, coefficients: Sequence[float]) -> "Vector":
         """sum_k coefficients[k] x^k. Even and odd powers run as two chains, to halve the latency."""
-        square, halves = self * self, []
+        square = self * self
+        halves = []
         for half in (coefficients[::2], coefficients[1::2]):
             total = self.lift(half[-1])
             for coefficient in half[-2::-1]:

@@ -30,7 +30,9 @@ def interpolant(
     if degree <= 26:
         return t.polynomial(list(map(float, chebyshev.cheb2poly(series))))
     # Past that degree the monomials' coefficients cancel, so use Clenshaw's recurrence.
-    twice, current, previous = t * 2, t.lift(0), t.lift(0)
+    twice = t * 2
+    current = t.lift(0)
+    previous = t.lift(0)
     for coefficient in series[:0:-1]:
         current, previous = twice * current + (t.lift(coefficient) - previous), current
     return t * current + (t.lift(series[0]) - previous)

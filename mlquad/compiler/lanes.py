@@ -54,6 +54,12 @@ class _LanesModel(models.PrimitiveModel):
         items = [builder.extract_element(value, ir.IntType(32)(lane)) for lane in range(WIDTH)]
         return cgutils.pack_array(builder, items)
 
+    def from_data(self, builder: Any, value: Any) -> Any:
+        vector = REALS(ir.Undefined)
+        for lane in range(WIDTH):
+            vector = builder.insert_element(vector, builder.extract_value(value, lane), ir.IntType(32)(lane))
+        return vector
+
     def load_from_data_pointer(self, builder: Any, pointer: Any, align: int | None = None) -> Any:
         return builder.load(builder.bitcast(pointer, REALS.as_pointer()), align=8)
 
@@ -121,7 +127,8 @@ def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
     """A function from lanes to one number, which combines halves until one lane is left."""
 
     def generate(context: Any, builder: Any, typed: Any, values: Any) -> Any:
-        vector, width = values[0], WIDTH
+        vector = values[0]
+        width = WIDTH
         while width > 1:
             width //= 2
             masks = (
@@ -167,11 +174,10 @@ def as_lanes(typingctx: Any, array: Any) -> Any:
     view_type = types.Array(Lanes, array.ndim, "C", readonly=not array.mutable)
 
     def generate(context: Any, builder: Any, typed: Any, values: Any) -> Any:
-        source, view = make_array(array)(context, builder, values[0]), make_array(view_type)(context, builder)
-        shape, strides = (
-            cgutils.unpack_tuple(builder, source.shape),
-            cgutils.unpack_tuple(builder, source.strides),
-        )
+        source = make_array(array)(context, builder, values[0])
+        view = make_array(view_type)(context, builder)
+        shape = cgutils.unpack_tuple(builder, source.shape)
+        strides = cgutils.unpack_tuple(builder, source.strides)
         item = cgutils.intp_t(8 * WIDTH)
         populate_array(
             view,

@@ -1,1 +1,1 @@
-"""Approximated ML and GMM: centring, refinement, the optimiser, covariances and results."""
+"""The engine that estimates parameters, giving each unit of the data its own nodes."""

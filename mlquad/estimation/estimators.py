@@ -1,31 +1,43 @@
-"""Approximated maximum likelihood and GMM for the user's own integrand."""
+"""Approximated maximum likelihood and GMM for the user's own integrand (Gilch 2020, chapter 5).
+
+Both are nested integrals with the data as the outer rule: F is the log for a likelihood, and the moments for GMM.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from mlquad.estimation.criterion import Criterion
+from mlquad.estimation.estimand import Estimand
+from mlquad.estimation.fitting import fit_estimand
 from mlquad.estimation.integrands.interface import UnitIntegrand
 from mlquad.estimation.integrands.user_functions import UserLikelihood, UserMoments
-from mlquad.estimation.options import Model, Options
-from mlquad.estimation.refine.by_unit import estimate
-from mlquad.estimation.results.assembly import build_fit
+from mlquad.estimation.optimise.weighting import Weighting
+from mlquad.estimation.options import Options
+from mlquad.estimation.parameters.blocks import Plain
+from mlquad.estimation.parameters.constraints import Constraints
+from mlquad.estimation.parameters.parameter_map import ParameterMap
+from mlquad.estimation.refine.estimate import Estimate
 from mlquad.estimation.results.fit import Fit
 from mlquad.rules.adapters import as_hierarchy
+from mlquad.rules.hierarchy import Hierarchy
+from mlquad.rules.protocols import ObservedRows
 from mlquad.rules.quadrature import Quadrature
-from mlquad.rules.random.sample import Sample
 from mlquad.rules.rule import Rule
 from mlquad.support import checks
 from mlquad.support.checks import Array, as_row_weights, as_rows
+from mlquad.support.meter import Meter
 
 Bounds = Sequence[tuple[float | None, float | None]]
 
 
 def maximum_likelihood(
     log_phi: Callable[..., Any],
-    data: ArrayLike | Sample,
+    data: ArrayLike | Rule,
     inner: Rule | Quadrature,
     start: ArrayLike | Mapping[str, float],
     J: float | None = None,
@@ -40,6 +52,8 @@ def maximum_likelihood(
     cluster: ArrayLike | None = None,
     centre: bool = True,
     starts: int = 1,
+    fixed: Mapping[str, float] | None = None,
+    tied: Sequence[Sequence[str]] | None = None,
     seed: int | None = 0,
     max_evaluations: float | None = None,
     executor: Any = None,
@@ -50,7 +64,7 @@ def maximum_likelihood(
     `log_phi` gets u (n or 1, m, inner dim), z (n, 1, data columns) and theta (P,), and returns (n, m).
     `gradient`, if given, has the same arguments and returns its derivative in theta, (n, m, P).
     `start` is a vector, or a mapping whose keys name the parameters. `bounds` holds a (low, high) for
-    each, with None for no bound.
+    each, with None for no bound. `fixed` holds parameters at given values, and `tied` lists groups that are equal.
 
     With a rule as `inner`, nodes are added until each integration error is at most `tol` standard errors.
     With `J`, the index set fixes the nodes, and with a Quadrature that does. If the rule's measure is
@@ -62,31 +76,20 @@ def maximum_likelihood(
     >>> bool(abs(fit.params["mean"] - y.mean()) <= fit.integration_error["mean"])
     True
     """
-    rule, (rows, masses) = as_hierarchy("inner", inner), _rows_and_weights(data, weights)
-    integrand = UserLikelihood(log_phi, gradient, rows, rule.dim, rule.measure, centre)
-    clusters = _cluster_codes(cluster, len(rows))
-    options = Options(
-        rule,
-        J,
-        sigma,
-        index_set,
-        tol,
-        seed,
-        cov,
-        clusters,
-        centre,
-        starts,
-        max_evaluations,
-        executor,
-        progress,
-    )
-    return _fit("maximum likelihood", _model(integrand, start, bounds, masses), options)
+    arguments = dict(locals())
+    rule = as_hierarchy("inner", inner)
+    rows, masses = _rows_and_weights(data, weights)
+    parameters, theta = _parameters(start, bounds)
+    integrand = UserLikelihood(log_phi, rows, rule, gradient, parameters, centre)
+    estimand = _UserEstimand("maximum likelihood", integrand, parameters, theta, masses)
+    options = Options.among(arguments, inner=rule, start=None, clusters=_cluster_codes(cluster, len(rows)))
+    return fit_estimand(estimand, options)
 
 
 def gmam(
     F: Callable[..., Any],
     phi: Callable[..., Any],
-    data: ArrayLike | Sample,
+    data: ArrayLike | Rule,
     inner: Rule | Quadrature,
     start: ArrayLike | Mapping[str, float],
     J: float | None = None,
@@ -101,6 +104,8 @@ def gmam(
     weights: ArrayLike | None = None,
     cluster: ArrayLike | None = None,
     starts: int = 1,
+    fixed: Mapping[str, float] | None = None,
+    tied: Sequence[Sequence[str]] | None = None,
     seed: int | None = 0,
     max_evaluations: float | None = None,
     executor: Any = None,
@@ -122,46 +127,62 @@ def gmam(
     >>> round(float(fit.params.iloc[0] - np.log(y.mean())), 3)
     -0.5
     """
-    rule, (rows, masses) = as_hierarchy("inner", inner), _rows_and_weights(data, weights)
-    matrix = (
-        None if weight_matrix is None else np.atleast_2d(checks.finite_array("weight_matrix", weight_matrix))
-    )
-    if matrix is not None:
-        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-            raise ValueError(f"weight_matrix must be square, got shape {matrix.shape}")
-        checks.cholesky("weight_matrix", matrix)
-    integrand, clusters = (
-        UserMoments(F, phi, gradient, rows, rule.dim, rule.measure),
-        _cluster_codes(cluster, len(rows)),
-    )
-    options = Options(
-        rule,
-        J,
-        sigma,
-        index_set,
-        tol,
-        seed,
-        "sandwich",
-        clusters,
-        False,
-        starts,
-        max_evaluations,
-        executor,
-        progress,
-    )
-    return _fit(
-        "GMAM", _model(integrand, start, bounds, masses, weighting=weighting, weight_matrix=matrix), options
-    )
+    arguments = dict(locals())
+    rule = as_hierarchy("inner", inner)
+    rows, masses = _rows_and_weights(data, weights)
+    parameters, theta = _parameters(start, bounds)
+    integrand = UserMoments(F, phi, rows, rule, gradient, parameters)
+    steps = Weighting(weighting, _checked_matrix(weight_matrix))
+    estimand = _UserEstimand("GMAM", integrand, parameters, theta, masses, steps)
+    clusters = _cluster_codes(cluster, len(rows))
+    options = Options.among(arguments, inner=rule, start=None, clusters=clusters, centre=False)
+    return fit_estimand(estimand, options)
 
 
-def _fit(title: str, model: Model, options: Options) -> Fit:
-    options = options.checked(model.integrand)
-    return build_fit(Fit, model, options, estimate(model, options), len(model.weights), {"model": title})
+class _UserEstimand(Estimand[Fit]):
+    fit_class = Fit
+
+    def __init__(
+        self,
+        title: str,
+        integrand: UnitIntegrand,
+        parameters: ParameterMap,
+        start: Array,
+        weights: Array,
+        weighting: Weighting | None = None,
+    ) -> None:
+        self.specification = {"model": title}
+        self.integrand = integrand
+        self.parameters = parameters
+        self.weights = weights
+        self.nobs = len(weights)
+        self._start = start
+        self._weighting = weighting
+
+    def default_start(self, constraints: Constraints, options: Options, meter: Meter) -> Array:
+        return self._start
+
+    def criterion(self, constraints: Constraints) -> Criterion:
+        return replace(super().criterion(constraints), weighting=self._weighting)
+
+    def fitted_state(self, found: Estimate, options: Options) -> None:
+        """None is needed, and the user's functions might not survive the pickling of a fit."""
 
 
-def _rows_and_weights(data: ArrayLike | Sample, weights: ArrayLike | None) -> tuple[Array, Array]:
-    if isinstance(data, Sample):
-        return data.rows, data.row_weights * as_row_weights(weights, len(data.rows))
+def _checked_matrix(weight_matrix: ArrayLike | None) -> Array | None:
+    if weight_matrix is None:
+        return None
+    matrix = np.atleast_2d(checks.finite_array("weight_matrix", weight_matrix))
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"weight_matrix must be square, got shape {matrix.shape}")
+    checks.cholesky("weight_matrix", matrix)
+    return matrix
+
+
+def _rows_and_weights(data: ArrayLike | Rule, weights: ArrayLike | None) -> tuple[Array, Array]:
+    if isinstance(data, Hierarchy):
+        observed = data.through(ObservedRows)
+        return observed.rows, observed.row_weights * as_row_weights(weights, len(observed.rows))
     rows = as_rows(data)
     return rows, as_row_weights(weights, len(rows))
 
@@ -179,16 +200,18 @@ def _cluster_codes(cluster: ArrayLike | None, count: int) -> Array | None:
     return codes
 
 
-def _model(integrand: UnitIntegrand, start: Any, bounds: Bounds | None, weights: Array, **gmm: Any) -> Model:
+def _parameters(start: Any, bounds: Bounds | None) -> tuple[ParameterMap, Array]:
     is_named = isinstance(start, Mapping | pd.Series)
-    theta = np.atleast_1d(
-        checks.finite_array("start", list(dict(start).values()) if is_named else start)
-    ).copy()
+    values = list(dict(start).values()) if is_named else start
+    theta = np.atleast_1d(checks.finite_array("start", values)).copy()
     if theta.ndim != 1 or theta.size == 0:
         raise ValueError(f"start must be a vector with one entry for each parameter, got shape {theta.shape}")
     names = [str(name) for name in dict(start)] if is_named else [f"theta{k}" for k in range(len(theta))]
-    if bounds is None:
-        return Model(integrand, names, theta, weights, **gmm)
+    limits = None if bounds is None else _checked_bounds(bounds, names, theta)
+    return ParameterMap(theta=Plain(names, limits)), theta
+
+
+def _checked_bounds(bounds: Bounds, names: list[str], theta: Array) -> tuple[Array, Array]:
     limits = np.array(bounds, dtype=float)
     if limits.shape != (len(theta), 2):
         raise ValueError(f"bounds must hold a (low, high) for each of the {len(theta)} parameters")
@@ -196,6 +219,7 @@ def _model(integrand: UnitIntegrand, start: Any, bounds: Bounds | None, weights:
     for name, value, least, most in zip(names, theta, low, high, strict=True):
         if not least <= value <= most or least == most:
             raise ValueError(
-                f"bounds must leave room around the start, but {name}={value:g} has ({least:g}, {most:g})"
+                f"bounds must leave room around the start, but {name}={value:g} has ({least:g}, {most:g}); "
+                "to hold a parameter at one value, use fixed="
             )
-    return Model(integrand, names, theta, weights, bounds=(low, high), **gmm)
+    return low, high

@@ -1,98 +1,67 @@
-"""What goes into the engine, and what comes out."""
+"""The options that every `fit` shares. docs/estimation.md gives their meaning."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
 
 import numpy as np
 
 from mlquad.estimation.integrands.interface import UnitIntegrand
-from mlquad.estimation.nodes.proposal import Proposal
-from mlquad.estimation.optimise.covariance import KINDS, complex_step_jacobian, standard_errors
+from mlquad.estimation.optimise.covariance import COVARIANCE_KINDS
 from mlquad.levels.index_sets import check_index_options
 from mlquad.rules.adapters import as_hierarchy
-from mlquad.rules.quadrature import Quadrature
-from mlquad.rules.rule import Rule
+from mlquad.rules.hierarchy import Hierarchy
 from mlquad.support import checks
 from mlquad.support.checks import Array
 from mlquad.support.streams import resolve_seed
 
 
-def _unchanged(theta: Array) -> Array:
-    return theta
-
-
-@dataclass(frozen=True)
-class Model:
-    """`report` maps theta to the parameters that users see, analytically, so that complex steps work."""
-
-    integrand: UnitIntegrand
-    names: Sequence[str]
-    start: Array
-    weights: Array
-    report: Callable[[Array], Array] = _unchanged
-    bounds: tuple[Array, Array] | None = None
-    order: Array | None = None  # in which the units are dealt their random nodes
-    pivots: Sequence[int] = ()  # diagonal entries of a Cholesky factor of correlated effects
-    linear: Sequence[int] = ()  # parameters in which the moments are linear
-    weighting: str = "two-step"
-    weight_matrix: Array | None = None
-
-    def jacobian(self, theta: Array) -> Array:
-        return complex_step_jacobian(self.report, theta)
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Options:
-    inner: Rule | Quadrature | None = None
+    inner: Any = None  # a Hierarchy or None, once checked
     J: float | None = None
     sigma: float | None = None
     index_set: str = "sparse"
     tol: float = 0.1
     seed: Any = 0
     cov: str = "hessian"
-    clusters: Array | None = None
+    clusters: Array | None = None  # a code for each unit, or for each observation if units hold several
     centre: bool = True
+    start: Any = None
     starts: int = 1
+    fixed: Any = None
+    tied: Any = None
     max_evaluations: float | None = None
     executor: Any = None
     progress: bool | None = None
 
-    def checked(self, integrand: UnitIntegrand) -> "Options":
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any], **others: Any) -> Self:
+        """Picks the options from a public function's arguments, which spells them out for `help`."""
+        return cls(
+            **{each.name: arguments[each.name] for each in fields(cls) if each.name in arguments} | others
+        )
+
+    def checked(self, integrand: UnitIntegrand) -> Self:
         checks.positive("tol", self.tol)
         checks.integer("starts", self.starts)
-        checks.one_of("cov", self.cov, KINDS)
+        checks.one_of("cov", self.cov, COVARIANCE_KINDS)
         check_index_options(self.J, self.sigma, self.index_set)
-        inner = None if self.inner is None else as_hierarchy("inner", self.inner)
-        if inner is not None and inner.dim != integrand.dim:
-            raise ValueError(
-                f"inner has {inner.dim} dimensions, but this model integrates over {integrand.dim}"
-            )
-        cov, clusters = "cluster" if self.clusters is not None else self.cov, self.clusters
+        inner = None if self.inner is None else _checked_rule(as_hierarchy("inner", self.inner), integrand)
+        cov = self.cov if self.clusters is None else "cluster"
+        clusters = self.clusters
         if cov == "cluster" and clusters is None:
-            starts = integrand.row_starts
-            clusters = np.repeat(np.arange(len(integrand.work)), 1 if starts is None else np.diff(starts))
+            observations = 1 if integrand.row_starts is None else np.diff(integrand.row_starts)
+            clusters = np.repeat(np.arange(len(integrand.work)), observations)
         return replace(self, inner=inner, seed=resolve_seed(self.seed), cov=cov, clusters=clusters)
 
 
-@dataclass
-class Estimate:
-    """`covariance` and `error` are those of the reported parameters."""
-
-    theta: Array
-    theta_covariance: Array
-    params: Array
-    covariance: Array
-    flat: Array
-    at_bound: Array
-    statistics: dict[str, float]
-    unit_values: Array
-    failure: str | None
-    error: Array | Callable[[], Array] = field(default_factory=lambda: np.array(np.nan))
-    proposal: Proposal | None = None
-    evaluations: int = 0
-    method: str = "exact"
-
-    @property
-    def bse(self) -> Array:
-        return standard_errors(self.covariance)
+def _checked_rule(rule: Hierarchy, integrand: UnitIntegrand) -> Hierarchy:
+    if rule.dim != integrand.dim:
+        raise ValueError(f"inner has {rule.dim} dimensions, but this model integrates over {integrand.dim}")
+    wanted = integrand.measure
+    if rule.measure is not None and wanted is not None and not rule.measure.is_same_as(wanted):
+        raise ValueError(
+            f"inner must be a rule for the standard measure mq.{wanted!r}; the model applies its own parameters"
+        )
+    return rule

@@ -23,7 +23,8 @@ def optimal_sigma(outer_rate: float, inner_rate: float, holder: float) -> float:
 
 def staircase(J: float, sigma: float, index_set: str, outer: Hierarchy, inner: Hierarchy) -> list[int]:
     """The index set, cut off where a rule has become exact."""
-    J, sigma = checks.positive("J", J), checks.positive("sigma", sigma)
+    J = checks.positive("J", J)
+    sigma = checks.positive("sigma", sigma)
     sparse = checks.one_of("index_set", index_set, ("sparse", "full")) == "sparse"
 
     def outer_level(inner_level: int) -> int:

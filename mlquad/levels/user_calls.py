@@ -20,7 +20,8 @@ def block_size(phi: Callable[..., Any], outer_dim: int, inner_dim: int) -> int:
 
 def broadcast_values(name: str, phi: Callable[..., Any], u: Array, z: Array, most_axes: int) -> Array:
     """phi(u, z) as (n, m, ...), with up to `most_axes` component axes, for u (1 or n, m, dim) and z (n, dim)."""
-    n, m = len(z), u.shape[1]
+    n = len(z)
+    m = u.shape[1]
     raw = _real(name, phi(u, z[:, None, :]))
     rows, columns = (1, 1, *raw.shape)[-max(raw.ndim, 2) :][:2]
     fits = raw.ndim <= 2 + most_axes and rows in (1, n) and columns in (1, m) and raw.size > 0

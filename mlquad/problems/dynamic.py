@@ -85,17 +85,18 @@ def growth_euler(
     k' = 0.95 k + 0.5 a from k = 10 and a = 1.2, and consumption is what the budget leaves. alpha is 0.36,
     beta 0.99 and the persistence of productivity 0.95. Above delta = 0.05, c' can be negative.
     """
-    countries, sigma, gamma = (
-        checks.integer("countries", countries),
-        checks.positive("sigma", sigma),
-        checks.positive("gamma", gamma),
-    )
+    countries = checks.integer("countries", countries)
+    sigma = checks.positive("sigma", sigma)
+    gamma = checks.positive("gamma", gamma)
     delta = checks.positive("delta", delta, or_zero=True)
-    capital, persisting = 0.95 * 10 + 0.5 * 1.2, 1.2**0.95
+    capital = 0.95 * 10 + 0.5 * 1.2
+    persisting = 1.2**0.95
     today = (1 - delta) * 10 + 1.2 * 10**0.36 - capital
     # Tomorrow's consumption is floor + slope * mean exp(shock), and the return base + bonus * exp(first shock).
-    floor, slope = (0.05 - delta) * capital, (capital**0.36 - 0.5) * persisting
-    base, bonus = 1 - delta, 0.36 * capital**-0.64 * persisting
+    floor = (0.05 - delta) * capital
+    slope = (capital**0.36 - 0.5) * persisting
+    base = 1 - delta
+    bonus = 0.36 * capital**-0.64 * persisting
 
     def f(x: Array) -> Array:
         growth = np.exp(x)

@@ -56,7 +56,8 @@ class Quadrature(Frozen):
         return quadrature
 
     def _store(self, nodes: Array, weights: Array) -> None:
-        self.nodes, self.weights = checks.read_only(nodes), checks.read_only(weights)
+        self.nodes = checks.read_only(nodes)
+        self.weights = checks.read_only(weights)
         self._freeze()
 
     def __reduce__(self) -> tuple[object, ...]:

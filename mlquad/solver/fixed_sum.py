@@ -22,7 +22,7 @@ from mlquad.support.meter import Meter
 from mlquad.support.workers import Workers
 
 
-class _Task(NamedTuple):
+class _SpanTask(NamedTuple):
     span: range
     outer_levels: list[int]
     inner_levels: list[int]
@@ -30,7 +30,7 @@ class _Task(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Setup:
+class _Ladders:
     integrand: NestedIntegrand
     outer: Ladder
     inner: Ladder
@@ -44,7 +44,8 @@ def _term_costs(terms: list[Corner], outer: Hierarchy | Ladder, inner: Hierarchy
     """Evaluations that each term adds to those before it: a forecast from rules, exact from ladders."""
     costs = []
     for term in terms:
-        fine, coarse = inner.size(term.inner), inner.size(term.coarser_inner) if term.coarser_inner else 0
+        fine = inner.size(term.inner)
+        coarse = inner.size(term.coarser_inner) if term.coarser_inner else 0
         if outer.nested:
             inner_cost = fine - coarse if inner.nested else fine
         else:
@@ -53,7 +54,7 @@ def _term_costs(terms: list[Corner], outer: Hierarchy | Ladder, inner: Hierarchy
     return costs
 
 
-def _run(setup: _Setup, task: _Task) -> tuple[Array, list[Moments]]:
+def _run(setup: _Ladders, task: _SpanTask) -> tuple[Array, list[Moments]]:
     """This span's share of Q_i g_j for all its i and j, and the moments of each term's difference."""
     with numpy_settings():
         z = setup.outer.nodes(task.span)
@@ -89,7 +90,7 @@ class TensorTable:
             self.entries[term.outer, term.coarser_inner] if term.coarser_inner else 0
         )
 
-    def add(self, task: _Task, table: Array, moments: list[Moments]) -> None:
+    def add(self, task: _SpanTask, table: Array, moments: list[Moments]) -> None:
         for i, row in zip(task.outer_levels, table, strict=True):
             for j, entry in zip(task.inner_levels, row, strict=True):
                 self.entries[i, j] = self.entries.get((i, j), 0) + entry
@@ -97,16 +98,17 @@ class TensorTable:
             self.moments[term] = part.plus(self.moments.get(term))
 
 
-def _tasks(setup: _Setup, terms: list[Corner]) -> list[tuple[int, _Task, int]]:
+def _tasks(setup: _Ladders, terms: list[Corner]) -> list[tuple[int, _SpanTask, int]]:
     """(outer level, task, evaluations), coarse outer nodes first."""
-    nested, tasks = setup.outer.rule.nested, []
+    nested = setup.outer.rule.nested
+    tasks = []
     for level, shell in setup.outer.shells:
         active = [term for term in terms if term.outer == level or (nested and term.outer > level)]
         outer_levels = [i for i in setup.outer.levels if i == level or (nested and i > level)]
         inner_levels = list(range(1, active[-1].inner + 1)) if setup.inner.rule.nested else _needed(active)
         cost = sum(map(len, setup.inner.cover(inner_levels)))
         for span in chunks(shell, task_rows(cost, setup.outer.rule.dim)):
-            tasks.append((level, _Task(span, outer_levels, inner_levels, active), cost * len(span)))
+            tasks.append((level, _SpanTask(span, outer_levels, inner_levels, active), cost * len(span)))
     return tasks
 
 
@@ -123,12 +125,14 @@ def sum_index_set(
     meter.require(meter.expected, request, "Ask for less")
     outer.checked_level(depths[0])
     inner.checked_level(len(depths))
-    setup = _Setup(
+    setup = _Ladders(
         integrand,
         Ladder(outer, range(1, depths[0] + 1) if outer.nested else [term.outer for term in terms]),
         Ladder(inner, range(1, len(depths) + 1) if inner.nested else _needed(terms), keep_nodes=True),
     )
-    tasks, table, finished = _tasks(setup, terms), TensorTable(), 0
+    tasks = _tasks(setup, terms)
+    table = TensorTable()
+    finished = 0
     try:
         with Workers(setup, meter.executor) as workers:
             results = workers.map(_run, (task for _, task, _ in tasks), small=meter.expected < SMALL_BATCH)
@@ -146,9 +150,13 @@ def sum_index_set(
     return _result(table, setup, depths, finished == len(tasks), meter.spent)
 
 
-def _result(table: TensorTable, setup: _Setup, depths: list[int], complete: bool, evaluations: int) -> Result:
-    terms, rows = corners(depths), []
-    outer, inner = setup.outer.rule, setup.inner.rule
+def _result(
+    table: TensorTable, setup: _Ladders, depths: list[int], complete: bool, evaluations: int
+) -> Result:
+    terms = corners(depths)
+    rows = []
+    outer = setup.outer.rule
+    inner = setup.inner.rule
     for term, cost in zip(terms, _term_costs(terms, setup.outer, setup.inner), strict=True):
         variance = table.moments[term].central(2) if complete else np.nan
         sizes = setup.inner.size(term.inner), setup.outer.size(term.outer)

@@ -65,7 +65,8 @@ def nested_integrate(
     True
     """
     integrand = NestedIntegrand(F, phi, log)
-    outer, inner = as_hierarchy("outer", outer), as_hierarchy("inner", inner)
+    outer = as_hierarchy("outer", outer)
+    inner = as_hierarchy("inner", inner)
     if inner.stream is not None and inner.stream == outer.stream:
         inner = inner.rekeyed("inner")
     holder = checks.positive("holder", holder)
@@ -99,7 +100,8 @@ def integrate(
     >>> round(r.value**-2, 9)
     2.718281828
     """
-    integrand, rule = PlainIntegrand(f), as_hierarchy("rule", rule)
+    integrand = PlainIntegrand(f)
+    rule = as_hierarchy("rule", rule)
     with Meter(max_evaluations, progress, executor) as meter:
         if level is None:
             return _to_tolerance(RulePair(integrand, rule, NO_INNER_RULE), atol, rtol, meter)
@@ -114,7 +116,9 @@ def _refuse_tolerance(name: str, atol: float | None, rtol: float | None) -> None
 
 
 def _to_tolerance(problem: RulePair, atol: float | None, rtol: float | None, meter: Meter) -> Result:
-    integrand, outer, inner = problem.integrand, problem.outer, problem.inner
+    integrand = problem.integrand
+    outer = problem.outer
+    inner = problem.inner
     lone = [isinstance(rule, SingleLevel) for rule in (outer, inner)]
     if all(lone) and atol is None and rtol is None:
         return sum_index_set(integrand, outer, inner, [1], "this quadrature", meter)
@@ -123,7 +127,8 @@ def _to_tolerance(problem: RulePair, atol: float | None, rtol: float | None, met
             "a lone Quadrature has no finer level, so no tolerance can be checked. Pass a rule, fix the work "
             "with J, or use mq.Sample(nodes, weights) if those nodes are the whole distribution."
         )
-    tolerance, skipped = Tolerance.of(atol, rtol), 0
+    tolerance = Tolerance.of(atol, rtol)
+    skipped = 0
     if isinstance(integrand, PlainIntegrand) and outer.offers(HasAxes):
         return solve_by_dimension(integrand, outer, tolerance, meter)
     first_error = None

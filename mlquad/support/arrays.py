@@ -29,4 +29,7 @@ def rows_of(starts: Array, units: Array) -> Array:
 
 def sums_by(codes: Array, rows: Array) -> Array:
     """The sum of the rows that share each code."""
-    return np.stack([np.bincount(codes, column) for column in rows.T], axis=1)
+    sums = np.empty((codes.max() + 1, rows.shape[1]))
+    for k, column in enumerate(rows.T):
+        sums[:, k] = np.bincount(codes, column)
+    return sums

@@ -34,7 +34,8 @@ def warn(message: str) -> None:
     frame: Any = sys._getframe()
     depth = 1
     while frame.f_back is not None and frame.f_globals.get("__name__", "").split(".")[0] == "mlquad":
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     warnings.warn(message, AccuracyWarning, stacklevel=depth)
 
 
@@ -117,7 +118,7 @@ def count_text(count: float) -> str:
     return f"{10 ** (math.log10(count) - exponent):.1f}e+{exponent}"
 
 
-def as_rows(data: ArrayLike) -> Array:
+def as_rows(data: Any) -> Array:
     rows = finite_array("data", data)
     rows = rows[:, None] if rows.ndim == 1 else rows
     if rows.ndim != 2 or rows.size == 0:
@@ -136,3 +137,13 @@ def as_row_weights(weights: ArrayLike | None, count: int) -> Array:
     if not masses.any():
         raise ValueError("weights are all zero; at least one must be positive")
     return masses
+
+
+def finite_number(name: str, value: Any) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, got {value}")
+    return float(value)

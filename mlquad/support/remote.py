@@ -65,7 +65,9 @@ class Remote:
             raise TypeError(
                 f"executor must be a concurrent.futures executor or a Dask client, got {type(executor).__name__}"
             )
-        self._executor, self._shared, self._token = executor, shared, uuid.uuid4().hex
+        self._executor = executor
+        self._shared = shared
+        self._token = uuid.uuid4().hex
         self._window = 256
         if isinstance(executor, ThreadPoolExecutor):
             return

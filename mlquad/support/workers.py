@@ -27,14 +27,17 @@ class _SerialBlas:
     """Holds BLAS to one thread while any of our work runs: its idle threads spin on the cores we need."""
 
     def __init__(self) -> None:
-        self._lock, self._users, self._modules_seen = threading.Lock(), 0, 0
+        self._lock = threading.Lock()
+        self._users = 0
+        self._modules_seen = 0
 
     def acquire(self) -> None:
         with self._lock:
             if self._users == 0:
                 # Finding the libraries takes milliseconds, so look again only after an import.
                 if self._modules_seen != len(sys.modules):
-                    self._libraries, self._modules_seen = ThreadpoolController(), len(sys.modules)
+                    self._libraries = ThreadpoolController()
+                    self._modules_seen = len(sys.modules)
                 self._limit = self._libraries.limit(limits=1, user_api="blas")
             self._users += 1
 

@@ -11,7 +11,10 @@ from mlquad.models.data.frames import row_name
 from mlquad.support.checks import Array
 
 # Roles: an id is only compared; an alternative or a factor also names parameters; a value should be a number.
-ID, ALTERNATIVE, FACTOR, VALUE = "id", "alternative", "factor", "value"
+ID = "id"
+ALTERNATIVE = "alternative"
+FACTOR = "factor"
+VALUE = "value"
 TRUTHS = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
 
 _MISSING = ["", ".", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>"]
@@ -45,7 +48,9 @@ def typed(
 
 class _Column:
     def __init__(self, name: str, cells: Array, role: str, index: pd.Index) -> None:
-        self.name, self.role, self._rows = name, role, pd.Series(index=index, dtype=bool)
+        self.name = name
+        self.role = role
+        self._rows = pd.Series(index=index, dtype=bool)
         self._cells = np.strings.strip(cells)
         self._is_missing = np.zeros(len(cells), dtype=bool)
         for marker in _MISSING:

@@ -14,7 +14,8 @@ def column_roles(formula: str, arguments: Mapping[str, Any]) -> dict[str, str]:
     group = None
     if "family" in arguments:
         parsed = parse_mixed(formula)
-        terms, group = [parsed.fixed, parsed.random or "1"], parsed.group
+        terms = [parsed.fixed, parsed.random or "1"]
+        group = parsed.group
         expressions = [
             parsed.outcome,
             parsed.failures,
@@ -24,7 +25,8 @@ def column_roles(formula: str, arguments: Mapping[str, Any]) -> dict[str, str]:
         ]
     else:
         outcome, right = formulas.sides(formula)
-        terms, expressions = [right], [outcome, *arguments.get("individual", ())]
+        terms = [right]
+        expressions = [outcome, *arguments.get("individual", ())]
     names = [name for each in terms for name in formulas.variables_in(each)]
     for text in filter(None, expressions):
         is_name = re.fullmatch(r"[\w. ]+|`[^`]*`", text)

@@ -67,7 +67,8 @@ def _key(name: Any) -> str:
 
 def _best_header(rows: Rows, request: TableRequest) -> tuple[int, list[tuple[int, Sequence[str]]], int]:
     """How many wanted names the best of the first rows has, those rows, and which it is."""
-    head, wanted = list(itertools.islice(rows, _HEADER_ROWS)), set(map(_key, request.columns))
+    head = list(itertools.islice(rows, _HEADER_ROWS))
+    wanted = set(map(_key, request.columns))
     scores = [len(wanted & set(map(_key, row))) for _, row in head]
     return max(scores, default=0), head, int(np.argmax(scores)) if head else 0
 

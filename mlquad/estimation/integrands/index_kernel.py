@@ -16,11 +16,11 @@ from mlquad.support.checks import Array
 
 
 def conditional(
-    data: Any, unit: int, index: Any, gradient: Any, hessian: Any, order: int, scratch: Any
+    data: Any, unit: int, index: Any, gradient: Any, hessian: Any, wants_derivatives: bool, scratch: Any
 ) -> Any:
     """log phi of a unit, at indices (K,) in lanes.
 
-    If `order` is 2, it also fills the gradient (K,) and the lower triangle of the Hessian (K, K).
+    With `wants_derivatives`, it also fills the gradient (K,) and the lower triangle of the Hessian (K, K).
     """
     raise TypeError("conditional works only inside a kernel")
 
@@ -31,7 +31,13 @@ def implements_conditional(data_class: type) -> Callable[[Any], Any]:
     def register(function: Any) -> Any:
         @overload(conditional, jit_options=HELPER_OPTIONS, strict=False)
         def choose(
-            data: Any, unit: Any, index: Any, gradient: Any, hessian: Any, order: Any, scratch: Any
+            data: Any,
+            unit: Any,
+            index: Any,
+            gradient: Any,
+            hessian: Any,
+            wants_derivatives: Any,
+            scratch: Any,
         ) -> Any:
             return function if getattr(data, "instance_class", None) is data_class else None
 
@@ -40,7 +46,7 @@ def implements_conditional(data_class: type) -> Callable[[Any], Any]:
     return register
 
 
-class Space(NamedTuple):
+class LoopSpace(NamedTuple):
     """Working memory. Each array's last axis is WIDTH times the length given."""
 
     features: Array  # (1 + dim + extra,)
@@ -52,7 +58,7 @@ class Space(NamedTuple):
     sums: Array  # all accumulators, in one array so that they are cleared and rescaled together
 
 
-class Output(NamedTuple):
+class LoopOutput(NamedTuple):
     logs: Array  # (n, m): log(w phi)
     shift: Array  # (n,)
     first: Array  # (n, groups, T + 1): weighted sums of the terms, then of 1
@@ -75,7 +81,8 @@ def _accumulate(
     first: int,
     second: int,
 ) -> None:
-    pairs, count = len(rows), len(terms)
+    pairs = len(rows)
+    count = len(terms)
     for b in range(pairs):
         terms[b] = gradient[rows[b]] * features[columns[b]]
     for k in range(dim):
@@ -118,21 +125,33 @@ def integrate_units(
     extra: Array,
     log_weights: Array,
     signs: Array,
-    order: int,
-    space: Space,
-    out: Output,
+    wants_derivatives: bool,
+    space: LoopSpace,
+    out: LoopOutput,
 ) -> None:
     """`rows` and `columns` list the pairs (index, feature); the first ones belong to theta."""
-    nodes, derived, weights, sign = as_lanes(points), as_lanes(extra), as_lanes(log_weights), as_lanes(signs)
-    features, index, gradient = as_lanes(space.features), as_lanes(space.indices), as_lanes(space.gradient)
-    hessian, scratch, terms = as_lanes(space.hessian), as_lanes(space.scratch), as_lanes(space.terms)
-    sums, logs = as_lanes(space.sums), as_lanes(out.logs)
-    dim, blocks, groups, stride = points.shape[1], logs.shape[1], out.first.shape[1], len(terms) + 1
+    nodes = as_lanes(points)
+    derived = as_lanes(extra)
+    weights = as_lanes(log_weights)
+    sign = as_lanes(signs)
+    features = as_lanes(space.features)
+    index = as_lanes(space.indices)
+    gradient = as_lanes(space.gradient)
+    hessian = as_lanes(space.hessian)
+    scratch = as_lanes(space.scratch)
+    terms = as_lanes(space.terms)
+    sums = as_lanes(space.sums)
+    logs = as_lanes(out.logs)
+    dim = points.shape[1]
+    blocks = logs.shape[1]
+    groups = out.first.shape[1]
+    stride = len(terms) + 1
     second = 1 + groups * stride
     features[0] = 1.0
     for i in range(len(units)):
-        own, shift = min(i, len(points) - 1), -1e300
-        for b in range(len(sums) if order else 0):
+        own = min(i, len(points) - 1)
+        shift = -1e300
+        for b in range(len(sums) if wants_derivatives else 0):
             sums[b] = 0.0
         for block in range(blocks):
             for k in range(dim):
@@ -143,10 +162,10 @@ def integrate_units(
                 index[k] = 0.0
             for p in range(len(theta)):
                 index[rows[p]] += theta[p] * features[columns[p]]
-            log_term = conditional(data, units[i], index, gradient, hessian, order, scratch)
+            log_term = conditional(data, units[i], index, gradient, hessian, wants_derivatives, scratch)
             log_term += weights[min(i, len(weights) - 1), block]
             logs[i, block] = log_term
-            if order == 0:
+            if not wants_derivatives:
                 continue
             top = largest(log_term)
             if top > shift + 40:  # Sums are kept relative to exp(shift), which seldom has to move.
@@ -159,8 +178,9 @@ def integrate_units(
             weight = np.exp(log_term - shift) * sign[min(i, len(sign) - 1), block]
             first = 1 + block * groups // blocks * stride
             _accumulate(weight, rows, columns, dim, features, gradient, hessian, terms, sums, first, second)
-        if order:
-            out.shift[i], out.squares[i] = shift, total(sums[0])
+        if wants_derivatives:
+            out.shift[i] = shift
+            out.squares[i] = total(sums[0])
             for group in range(groups):
                 for b in range(stride):
                     out.first[i, group, b] = total(sums[1 + group * stride + b])

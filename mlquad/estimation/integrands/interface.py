@@ -1,4 +1,7 @@
-"""What a model hands the engine: independent units, each with an integral that depends on theta."""
+"""What a model hands the engine: independent units, each with an integral that depends on theta.
+
+The engine sends a `Batch` of units with their nodes, and gets back their `Contributions` to the objective.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -7,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mlquad.estimation.integrands.inner_level import InnerLevel, InnerNodes
 from mlquad.measures import Measure
 from mlquad.support.checks import Array
 
@@ -26,7 +30,16 @@ class Nodes(NamedTuple):
     log_weights: Array
     signs: Array | None = None
     groups: int = 1
-    key: int = 0  # seeds any further nodes that the integrand draws itself
+    inner: InnerNodes | None = None  # for an integrand with a second level
+
+    @classmethod
+    def weighted(cls, points: Array, weights: Array, groups: int = 1) -> "Nodes":
+        signs = np.sign(weights) if (weights < 0).any() else None
+        return cls(np.ascontiguousarray(points), np.log(np.abs(weights)), signs, groups)
+
+    @classmethod
+    def without_dimensions(cls) -> "Nodes":
+        return cls(np.empty((1, 0, 1)), np.zeros((1, 1)))
 
     @property
     def size(self) -> int:
@@ -34,22 +47,24 @@ class Nodes(NamedTuple):
 
     @property
     def weights(self) -> Array:
-        return np.exp(self.log_weights) * (1 if self.signs is None else self.signs)
+        sizes = np.exp(self.log_weights)
+        return sizes if self.signs is None else sizes * self.signs
 
     def group(self, index: int) -> "Nodes":
-        run = slice(index * self.size // self.groups, (index + 1) * self.size // self.groups)
+        length = self.size // self.groups
+        run = slice(index * length, (index + 1) * length)
         signs = None if self.signs is None else self.signs[:, run]
         return Nodes(self.points[..., run], self.log_weights[:, run] + np.log(self.groups), signs)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Batch:
-    """One batch of units. `order` is 0 for the objective alone, and 2 with its derivatives."""
+    """Some units, and what is asked of them."""
 
     theta: Array
     units: Array
     coefficients: Array  # each unit's factor in the objective
-    order: int
+    wants_derivatives: bool
     nodes_at: Callable[[Array], Nodes]  # centred nodes follow theta
     is_centred: bool
     drift: Array | None  # (n, dim, P): how they follow it, if known yet
@@ -60,11 +75,11 @@ class Batch:
         """A point and steps for difference quotients: theta, unless that would cross a bound."""
         low, high = self.bounds
         steps = np.minimum(relative_step * self.scale, (high - low) / 4)
-        steps = (self.theta + steps) - self.theta
+        steps = (self.theta + steps) - self.theta  # exactly representable
         return np.clip(self.theta, low + 2 * steps, high - 2 * steps), steps
 
 
-class Shape(NamedTuple):
+class PosteriorShape(NamedTuple):
     """What a pass has learnt about each unit's posterior, to place the next nodes."""
 
     mean: Array
@@ -75,7 +90,7 @@ class Shape(NamedTuple):
 
 @dataclass
 class Contributions:
-    """A batch's contributions. `scores` are the log-likelihood's gradients, or the moments."""
+    """`scores` are the log-likelihood's gradients, or the moments."""
 
     evaluations: int
     values: Array | None = None  # (n,) log-likelihoods
@@ -84,8 +99,17 @@ class Contributions:
     deviations: Array | None = None  # (n, groups, q): each group's score less the unit's
     bias: Array | None = None  # (n, q)
     value_variance: Array | None = None  # (n,)
+    is_uncorrected: Array | None = None  # (n,): see `two_levels`
     observations: Array | None = None  # by row, where a unit holds several independent observations
-    shape: Shape | None = None
+    shape: PosteriorShape | None = None
+
+    def set_errors_from(self, by_group: Sequence[Array]) -> None:
+        """The deviations and the bias of moments, from their values (n, q) on each group of nodes."""
+        stacked = np.stack(by_group, axis=1)
+        mean = stacked.mean(axis=1)
+        self.deviations = stacked - mean[:, None]
+        # A bias falls like 1 / nodes, so the groups' is as many times the whole's as there are groups.
+        self.bias = (mean - self.scores) / (len(by_group) - 1)
 
 
 class UnitIntegrand(ABC):
@@ -99,6 +123,8 @@ class UnitIntegrand(ABC):
     can_centre = False  # True if the nodes are standard normal and the integrand is a likelihood
     precision = 1e-12  # the relative accuracy of the curvature
     row_starts: Array | None = None  # where each unit's observations begin, if it has several
+    inner_level: InnerLevel | None = None
+    own_nodes: str | None = None  # says whose they are, if it has no dimensions because it brings its own
 
     @abstractmethod
     def evaluate(self, batch: Batch) -> Contributions: ...
@@ -109,26 +135,3 @@ class UnitIntegrand(ABC):
 
     def describe(self, unit: int) -> str:
         return f"{self.unit_name} {self.labels[unit]}"
-
-
-def padded(nodes: Nodes, multiple: int) -> Nodes:
-    """Contiguous nodes, with weightless repeats of the last one up to a multiple."""
-    points, log_weights, signs = nodes[:3]
-    signs = np.ones((1, nodes.size)) if signs is None else signs
-    if extra := -nodes.size % multiple:
-        points = np.concatenate([points, np.repeat(points[..., -1:], extra, axis=-1)], axis=-1)
-        log_weights = np.pad(log_weights, [(0, 0), (0, extra)], constant_values=-np.inf)
-        signs = np.pad(signs, [(0, 0), (0, extra)])
-    # Read-only arrays would make numba compile a second version of each kernel.
-    points, log_weights, signs = (
-        np.require(array, float, ["C", "W"]) for array in (points, log_weights, signs)
-    )
-    return nodes._replace(points=points, log_weights=log_weights, signs=signs)
-
-
-def add_group_errors(terms: Contributions, by_group: Sequence[Array]) -> None:
-    """Sets the deviations and the bias of moments, from their values (n, q) on each group of nodes."""
-    stacked = np.stack(by_group, axis=1)
-    mean = stacked.mean(axis=1)
-    # A bias falls like 1 / nodes, so the groups' is as many times the whole's as there are groups.
-    terms.deviations, terms.bias = stacked - mean[:, None], (mean - terms.scores) / (len(by_group) - 1)

@@ -1,11 +1,14 @@
-"""Turns a conditional likelihood into log-likelihoods, scores and a Hessian.
+"""Turns a conditional likelihood phi into log-likelihoods, scores and a Hessian.
 
-Centred nodes move with theta, by `drift` times its change. The total derivative then gains the
-derivative in the nodes' position, whose exact mean is zero. It acts as a control variate, and keeps
-the noise in scores and Hessian from growing with the length of a panel.
+For L = E phi(u; theta), the score is the posterior mean of s = d log phi / d theta, and the Hessian is the posterior
+mean of ds / d theta plus the posterior covariance of s (Louis' identity).
+
+**Drift.** Write u = v + D (theta - anchor). A shift changes no integral over all of R^dim, so this holds for any D.
+But the score at a node becomes s + D' r, where r = d log(phi N) / du is the score of the posterior itself, whose mean
+is exactly zero. So r is a control variate, and the variance is least at D = -Cov(r)^-1 Cov(r, s). For a long panel s
+is nearly linear in r, and without D the noise of scores and Hessian would grow with the panel's length.
 """
 
-import itertools
 from abc import abstractmethod
 from typing import NamedTuple
 
@@ -16,16 +19,19 @@ from mlquad.estimation.integrands.interface import (
     Contributions,
     Nodes,
     NotFiniteError,
-    Shape,
+    PosteriorShape,
     UnitIntegrand,
 )
+from mlquad.levels.log_sums import log_sum, log_sum_and_shares
+from mlquad.levels.replicates import variance_of_mean
 from mlquad.support.checks import Array
+from mlquad.support.differences import hessian_from_gradients, hessian_from_values
 
-# Added to the variance of the position score, which is at least about 1, before regressing on it.
+# Added to the variance of r, which is at least about 1, before regressing on it.
 _RIDGE = 0.02
 
 
-class Posterior(NamedTuple):
+class PosteriorMeans(NamedTuple):
     """Means under the weights w phi / sum(w phi). Q counts the P parameters and, if centred, the dim shifts."""
 
     log_likelihood: Array  # (n,), NaN where the sum is negative
@@ -35,124 +41,90 @@ class Posterior(NamedTuple):
     score_covariance: Array | None = None  # (n, Q, Q)
     hessian: Array | None = None  # (n, Q, Q), the mean of the conditional Hessian
     moments: tuple[Array, Array, Array] | None = None  # the nodes' mean, covariance and effective number
+    is_uncorrected: Array | None = None
 
 
 class Likelihood(UnitIntegrand):
-    """The likelihood of a unit is E phi(u; theta). Subclasses give log phi, and what derivatives they have."""
+    """Subclasses give log phi, and its derivatives as far as they have them."""
 
-    has_node_scores = False
+    has_node_scores = False  # The scores are exact, so the Hessian can be their difference quotient.
 
     @abstractmethod
     def log_phi(self, theta: Array, units: Array, points: Array) -> Array:
         """(n, m), for points (n or 1, dim, m)."""
 
-    def parameter_scores(self, batch: Batch, theta: Array, points: Array) -> tuple[Array, int]:
-        """The gradient of log phi in theta, (n, P, m), and the calls it took."""
-        centre, steps = batch.stencil(1e-5)
-        centre = centre + (theta - batch.theta)
-        slopes = [
-            (
-                self.log_phi(centre + step, batch.units, points)
-                - self.log_phi(centre - step, batch.units, points)
-            )
-            / (2 * size)
-            for step, size in zip(np.diag(steps), steps, strict=True)
-        ]
-        return np.stack(slopes, axis=1), 2 * len(theta)
+    @abstractmethod
+    def posterior(self, batch: Batch, theta: Array, nodes: Nodes, wants_shape: bool) -> PosteriorMeans:
+        """With `wants_shape` it must include the score's covariance and the nodes' moments."""
 
     def log_likelihood(self, theta: Array, units: Array, nodes: Nodes) -> tuple[Array, int]:
         """(n,), and the evaluations it took."""
         logs = self.log_phi(theta, units, nodes.points) + nodes.log_weights
-        return normalised(logs, nodes.signs)[0], logs.size
-
-    def posterior(self, batch: Batch, theta: Array, nodes: Nodes) -> Posterior:
-        logs = self.log_phi(theta, batch.units, nodes.points) + nodes.log_weights
-        scores, calls = self.parameter_scores(batch, theta, nodes.points)
-        if batch.is_centred:
-            shifts = [
-                (
-                    self.log_phi(theta, batch.units, nodes.points + step)
-                    - self.log_phi(theta, batch.units, nodes.points - step)
-                )
-                / 2e-5
-                for step in 1e-5 * np.eye(self.dim)[:, :, None]
-            ]
-            scores, calls = (
-                np.concatenate([scores, np.stack(shifts, axis=1) - nodes.points], axis=1),
-                calls + 2 * self.dim,
-            )
-        return posterior_from_nodes(logs, scores, nodes, batch.is_centred, logs.size * (1 + calls))
+        return log_sum(logs, nodes.signs).result(), logs.size
 
     def evaluate(self, batch: Batch) -> Contributions:
-        theta, nodes = batch.theta, batch.nodes_at(batch.theta)
-        if batch.order == 0:
-            values, evaluations = self.log_likelihood(theta, batch.units, nodes)
+        nodes = batch.nodes_at(batch.theta)
+        if not batch.wants_derivatives:
+            values, evaluations = self.log_likelihood(batch.theta, batch.units, nodes)
             return Contributions(evaluations, self._checked(values, batch, nodes))
-        found = self.posterior(batch, theta, nodes)
-        terms = Contributions(found.evaluations, self._checked(found.log_likelihood, batch, nodes))
-        count, drift = len(theta), batch.drift
+        means = self.posterior(batch, batch.theta, nodes, wants_shape=batch.is_centred)
+        values = self._checked(means.log_likelihood, batch, nodes)
+        found = Contributions(means.evaluations, values, is_uncorrected=means.is_uncorrected)
+        drift = batch.drift
         if batch.is_centred:
-            assert found.score_covariance is not None and found.moments is not None
-            shift_rows = found.score_covariance[:, count:]
-            best = -np.linalg.solve(
-                shift_rows[..., count:] + _RIDGE * np.eye(self.dim), shift_rows[..., :count]
-            )
-            terms.shape, drift = Shape(*found.moments, best), best if drift is None else drift
+            assert means.moments is not None
+            found.shape = PosteriorShape(*means.moments, self._best_drift(means, len(batch.theta)))
+            drift = found.shape.drift if drift is None else drift
 
-        by_group = _along_drift(found.scores, drift)
-        terms.scores = by_group.sum(axis=1)
+        by_group = _along_drift(means.scores, drift)
+        found.scores = by_group.sum(axis=1)
         if nodes.groups > 1:
-            # Linearised about the whole, so that a group with hardly any weight does no harm.
-            excess, pairs = nodes.groups * found.shares - 1, nodes.groups * (nodes.groups - 1)
-            terms.deviations = nodes.groups * (by_group - found.shares[..., None] * terms.scores[:, None])
-            terms.bias = -(excess[:, None] @ terms.deviations)[:, 0] / pairs
-            terms.value_variance = (excess**2).sum(axis=1) / pairs
-        if found.hessian is not None and found.score_covariance is not None:
-            # Louis' identity.
-            half = _along_drift(found.hessian + found.score_covariance, drift)
-            terms.curvature = np.tensordot(batch.coefficients, _along_drift(half.mT, drift), 1)
+            _set_ratio_errors(found, by_group, means.shares)
+        if means.hessian is not None and means.score_covariance is not None:
+            half = _along_drift(means.hessian + means.score_covariance, drift)
+            found.curvature = np.tensordot(batch.coefficients, _along_drift(half.mT, drift), 1)
         else:
-            terms.curvature = self._differenced_hessian(batch, drift, terms)
-        if not (np.isfinite(terms.scores).all() and np.isfinite(terms.curvature).all()):
-            unit = batch.units[np.isfinite(terms.scores).all(axis=1).argmin()]
-            raise NotFiniteError(f"the derivatives for {self.describe(unit)} are not finite at theta={theta}")
-        return terms
+            found.curvature = self._differenced_hessian(batch, drift, found)
+        if not (np.isfinite(found.scores).all() and np.isfinite(found.curvature).all()):
+            unit = batch.units[np.isfinite(found.scores).all(axis=1).argmin()]
+            raise NotFiniteError(
+                f"the derivatives for {self.describe(unit)} are not finite at theta={batch.theta}"
+            )
+        return found
 
-    def _differenced_hessian(self, batch: Batch, drift: Array | None, terms: Contributions) -> Array:
+    def _best_drift(self, means: PosteriorMeans, count: int) -> Array:
+        assert means.score_covariance is not None
+        with_theta, with_shift = np.split(means.score_covariance[:, count:], [count], axis=-1)
+        return -np.linalg.solve(with_shift + _RIDGE * np.eye(self.dim), with_theta)
+
+    def _differenced_hessian(self, batch: Batch, drift: Array | None, found: Contributions) -> Array:
         def nodes_at(theta: Array) -> Nodes:
             nodes = batch.nodes_at(theta)
             if batch.drift is not None or drift is None:
                 return nodes
+            # The drift was learnt in this very pass, so the batch's nodes do not follow it yet.
             moved = nodes.points + (drift @ (theta - batch.theta))[..., None]
-            return nodes._replace(
-                points=moved, log_weights=nodes.log_weights + (nodes.points**2 - moved**2).sum(axis=1) / 2
-            )
+            log_ratios = (nodes.points**2 - moved**2).sum(axis=1) / 2
+            return nodes._replace(points=moved, log_weights=nodes.log_weights + log_ratios)
 
         def gradient(theta: Array) -> Array:
-            found = self.posterior(batch, theta, nodes_at(theta))
-            terms.evaluations += found.evaluations
-            return batch.coefficients @ _along_drift(found.scores, drift).sum(axis=1)
+            means = self.posterior(batch, theta, nodes_at(theta), wants_shape=False)
+            found.evaluations += means.evaluations
+            return batch.coefficients @ _along_drift(means.scores, drift).sum(axis=1)
 
-        def value(theta: Array) -> Array:
-            values, evaluations = self.log_likelihood(theta, batch.units, nodes_at(theta))
-            terms.evaluations += evaluations
-            return values
+        def values(theta: Array) -> Array:
+            by_unit, evaluations = self.log_likelihood(theta, batch.units, nodes_at(theta))
+            found.evaluations += evaluations
+            return by_unit
 
         centre, steps = batch.stencil(1e-6 if self.has_node_scores else 3e-4)
-        moves, is_nudged = np.diag(steps), (centre != batch.theta).any()
+        is_nudged = (centre != batch.theta).any()
         if self.has_node_scores:
-            base = gradient(centre) if is_nudged else batch.coefficients @ terms.scores
-            slopes = np.array([gradient(centre + move) - base for move in moves]) / steps[:, None]
-            return (slopes + slopes.T) / 2
-        middle = value(centre) if is_nudged else terms.values
-
-        def bend(move: Array) -> float:
-            return float(batch.coefficients @ (value(centre + move) - middle + value(centre - move) - middle))
-
-        bends = np.diag([bend(move) for move in moves])
-        for i, j in itertools.combinations(range(len(steps)), 2):
-            bends[i, j] = bends[j, i] = (bend(moves[i] + moves[j]) - bends[i, i] - bends[j, j]) / 2
-        return bends / np.outer(steps, steps)
+            at_centre = gradient(centre) if is_nudged else batch.coefficients @ found.scores
+            return hessian_from_gradients(gradient, centre, steps, at_centre)
+        middle = values(centre) if is_nudged else found.values
+        # Each unit's own value is taken off before the sum, which keeps the rounding error small.
+        return hessian_from_values(lambda theta: batch.coefficients @ (values(theta) - middle), centre, steps)
 
     def _checked(self, values: Array, batch: Batch, nodes: Nodes) -> Array:
         if np.isfinite(values).all():
@@ -181,27 +153,32 @@ def _along_drift(array: Array, drift: Array | None) -> Array:
     return array[..., :count] + array[..., count:] @ drift
 
 
-def normalised(logs: Array, signs: Array | None) -> tuple[Array, Array]:
-    """log sum(sign exp(logs)) over the last axis, and the terms' shares of that sum."""
-    top = np.maximum(logs.max(axis=-1, keepdims=True), -1e300)
-    terms = np.exp(logs - top) if signs is None else np.exp(logs - top) * signs
-    total = terms.sum(axis=-1, keepdims=True)
-    return (np.log(total) + top)[..., 0], terms / total
+def _set_ratio_errors(found: Contributions, by_group: Array, shares: Array) -> None:
+    """The noise and bias of the score, a ratio of two sums, from each group's part of both.
+
+    The ratio is linearised about the whole, so that a group with hardly any weight does no harm.
+    """
+    assert found.scores is not None
+    groups = shares.shape[1]
+    excess = groups * shares - 1  # each group's relative error in the likelihood
+    found.deviations = groups * (by_group - shares[..., None] * found.scores[:, None])
+    found.bias = -(excess[:, None] @ found.deviations)[:, 0] / (groups * (groups - 1))
+    found.value_variance = variance_of_mean(excess, axis=1)
 
 
-def posterior_from_nodes(
-    logs: Array, scores: Array, nodes: Nodes, is_centred: bool, evaluations: int
-) -> Posterior:
+def means_from_nodes(
+    logs: Array, scores: Array, nodes: Nodes, wants_shape: bool, evaluations: int
+) -> PosteriorMeans:
     """From each node's log(w phi), (n, m), and its score, (n, Q, m)."""
-    log_likelihood, weights = normalised(logs, nodes.signs)
+    log_likelihood, weights = log_sum_and_shares(logs, nodes.signs)
     # A node without weight may have no derivative.
     if not np.isfinite(scores).all():
         scores = np.where(np.abs(weights[:, None]) < 1e-200, 0, scores)
-    n, count, _ = scores.shape
-    grouped = weights.reshape(n, nodes.groups, -1)
-    by_group = (scores.reshape(n, count, nodes.groups, -1).transpose(0, 2, 1, 3) @ grouped[..., None])[..., 0]
-    found = Posterior(log_likelihood, evaluations, grouped.sum(axis=-1), by_group)
-    if not is_centred:
+    grouped_weights = weights.reshape(len(weights), nodes.groups, -1)
+    grouped_scores = scores.reshape(*scores.shape[:2], *grouped_weights.shape[1:]).transpose(0, 2, 1, 3)
+    by_group = (grouped_scores @ grouped_weights[..., None])[..., 0]
+    found = PosteriorMeans(log_likelihood, evaluations, grouped_weights.sum(axis=-1), by_group)
+    if not wants_shape:
         return found
 
     def covariance(values: Array, mean: Array) -> Array:

@@ -1,4 +1,8 @@
-"""Likelihoods on the compiled path, with analytic gradient and Hessian."""
+"""Likelihoods that depend on theta and u only through linear indices, with analytic gradient and Hessian.
+
+The compiled loop sums, over the nodes, products of the indices' gradient with a few features of u. The derivatives in
+theta and in a shift of u are linear in those sums, so they are formed once for each unit rather than for each node.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,91 +11,113 @@ import numpy as np
 
 from mlquad.compiler.kernels import aligned
 from mlquad.compiler.lane_math import WIDTH
-from mlquad.estimation.integrands.index_kernel import Output, Space, integrate_units
-from mlquad.estimation.integrands.interface import Batch, Nodes, padded
-from mlquad.estimation.integrands.likelihood import Likelihood, Posterior
+from mlquad.estimation.integrands.index_kernel import LoopOutput, LoopSpace, integrate_units
+from mlquad.estimation.integrands.interface import Batch, Nodes
+from mlquad.estimation.integrands.likelihood import Likelihood, PosteriorMeans
 from mlquad.estimation.integrands.mixing import Mixing
 from mlquad.measures import Normal
 from mlquad.support.checks import Array
 
 
 class IndexLikelihood(Likelihood):
-    """phi depends on theta and u through the indices of `mixing`. `data` selects and feeds `conditional`."""
+    """`data` selects and feeds `conditional`, which needs `scratch` lanes of working memory."""
 
     can_centre = True
 
     def __init__(self, mixing: Mixing, data: Any, scratch: int, labels: Sequence[Any], work: Array) -> None:
-        self.mixing, self.data, self._scratch = mixing, data, scratch
-        self.labels, self.work, self.dim = labels, work, mixing.dim
+        self.mixing = mixing
+        self.data = data
+        self._scratch = scratch
+        self.labels = labels
+        self.work = work
+        self.dim = mixing.dim
         self.measure = Normal(self.dim) if self.dim else None
 
     def kernel_data(self, theta: Array) -> Any:
         return self.data
 
-    def _run(self, theta: Array, units: Array, nodes: Nodes, order: int) -> Output:
-        points, log_weights, signs, groups, _ = padded(nodes, WIDTH)
+    def sum_over_nodes(self, theta: Array, units: Array, nodes: Nodes, wants_derivatives: bool) -> LoopOutput:
+        points, log_weights, signs = _padded(nodes)
         rows, columns = self.mixing.pairs
         extra = self.mixing.derived_features(points)
-        n, size, pairs, terms = len(units), self.mixing.size, len(rows), len(rows) + self.dim
-        sums = 1 + groups * (terms + 1) + (terms * (terms + 1) + pairs * (pairs + 1)) // 2
-        lengths = [1 + self.dim + extra.shape[1], size, size, size * size, self._scratch, terms, sums]
-        space = Space(*np.split(aligned(sum(lengths) * WIDTH), np.cumsum(lengths[:-1]) * WIDTH))
-        space = space._replace(hessian=space.hessian.reshape(size, -1))
-        kept = n if order else 0
-        shapes: list[Any] = [
-            (n, points.shape[-1]),
-            kept,
-            (kept, groups, terms + 1),
-            (kept, terms, terms),
-            (kept, pairs, pairs),
-            kept,
-        ]
-        out = Output(*map(np.empty, shapes))
-        units, theta = np.require(units, np.int64, ["C", "W"]), np.require(theta, float, ["C", "W"])
+        pairs = len(rows)
+        terms = pairs + self.dim
+        kept = len(units) if wants_derivatives else 0
+        out = LoopOutput(
+            logs=np.empty((len(units), points.shape[-1])),
+            shift=np.empty(kept),
+            first=np.empty((kept, nodes.groups, terms + 1)),
+            second=np.empty((kept, terms, terms)),
+            curvature=np.empty((kept, pairs, pairs)),
+            squares=np.empty(kept),
+        )
         integrate_units(
             self.kernel_data(theta),
-            units,
-            theta,
+            np.require(units, np.int64, ["C", "W"]),
+            np.require(theta, float, ["C", "W"]),
             rows,
             columns,
             points,
             extra,
             log_weights,
             signs,
-            order,
-            space,
+            wants_derivatives,
+            self._loop_space(extra.shape[1], pairs, nodes.groups),
             out,
         )
         return out
 
+    def _loop_space(self, derived: int, pairs: int, groups: int) -> LoopSpace:
+        size = self.mixing.size
+        terms = pairs + self.dim
+        triangles = (terms * (terms + 1) + pairs * (pairs + 1)) // 2
+        sums = 1 + groups * (terms + 1) + triangles
+        lengths = [1 + self.dim + derived, size, size, size * size, self._scratch, terms, sums]
+        space = LoopSpace(*np.split(aligned(sum(lengths) * WIDTH), np.cumsum(lengths[:-1]) * WIDTH))
+        return space._replace(hessian=space.hessian.reshape(size, -1))
+
     def log_phi(self, theta: Array, units: Array, points: Array) -> Array:
         size = points.shape[-1]
-        return self._run(theta, units, Nodes(points, np.zeros((1, size))), 0).logs[:, :size]
+        return self.sum_over_nodes(theta, units, Nodes(points, np.zeros((1, size))), False).logs[:, :size]
 
-    def posterior(self, batch: Batch, theta: Array, nodes: Nodes) -> Posterior:
-        out = self._run(theta, batch.units, nodes, 2)
+    def posterior(self, batch: Batch, theta: Array, nodes: Nodes, wants_shape: bool) -> PosteriorMeans:
+        out = self.sum_over_nodes(theta, batch.units, nodes, True)
         masses = out.first[..., -1].sum(axis=1)
         first = out.first / masses[:, None, None]
         mean = first[..., :-1].sum(axis=1)
         covariance = out.second / masses[:, None, None] - mean[:, :, None] * mean[:, None]
-        count, pairs = len(theta), out.curvature.shape[1]
+        count = len(theta)
+        pairs = out.curvature.shape[1]
         to_scores, bends = self.mixing.derivative_maps(theta)
         if not batch.is_centred:
-            to_scores, bends = to_scores[:count], bends[:, :count, :count]
+            to_scores = to_scores[:count]
+            bends = bends[:, :count, :count]
         hessian = _sandwiched(out.curvature, to_scores[:, :pairs]) / masses[:, None, None]
         hessian += np.tensordot(mean[:, :pairs], bends, 1)
-        hessian[:, count:, count:] -= np.eye(
-            len(to_scores) - count
-        )  # the standard normal density's own curvature
-        return Posterior(
-            np.log(masses) + out.shift,
-            len(batch.units) * nodes.size,
-            first[..., -1],
-            first[..., :-1] @ to_scores.T,
-            _sandwiched(covariance, to_scores),
-            hessian,
-            (mean[:, pairs:], covariance[:, pairs:, pairs:], masses**2 / out.squares),
+        # The standard normal density's own curvature.
+        hessian[:, count:, count:] -= np.eye(len(to_scores) - count)
+        return PosteriorMeans(
+            log_likelihood=np.log(masses) + out.shift,
+            evaluations=len(batch.units) * nodes.size,
+            shares=first[..., -1],
+            scores=first[..., :-1] @ to_scores.T,
+            score_covariance=_sandwiched(covariance, to_scores),
+            hessian=hessian,
+            moments=(mean[:, pairs:], covariance[:, pairs:, pairs:], masses**2 / out.squares),
         )
+
+
+def _padded(nodes: Nodes) -> list[Array]:
+    """Contiguous points, log weights and signs, with weightless repeats of the last node to fill the lanes."""
+    points = nodes.points
+    log_weights = nodes.log_weights
+    signs = np.ones((1, nodes.size)) if nodes.signs is None else nodes.signs
+    if extra := -nodes.size % WIDTH:
+        points = np.concatenate([points, np.repeat(points[..., -1:], extra, axis=-1)], axis=-1)
+        log_weights = np.pad(log_weights, [(0, 0), (0, extra)], constant_values=-np.inf)
+        signs = np.pad(signs, [(0, 0), (0, extra)])
+    # Read-only arrays would make numba compile a second version of each kernel.
+    return [np.require(array, float, ["C", "W"]) for array in (points, log_weights, signs)]
 
 
 def _sandwiched(symmetric: Array, bread: Array) -> Array:

@@ -1,46 +1,38 @@
-"""The user's own functions as integrands for the engine."""
+"""The user's own functions as integrands. Derivatives that the user does not give are central differences."""
 
+import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from mlquad.estimation.integrands.interface import (
-    Batch,
-    Contributions,
-    Nodes,
-    NotFiniteError,
-    UnitIntegrand,
-    add_group_errors,
-)
-from mlquad.estimation.integrands.likelihood import Likelihood
+from mlquad.estimation.integrands.interface import Batch, Contributions, Nodes, NotFiniteError, UnitIntegrand
+from mlquad.estimation.integrands.likelihood import Likelihood, PosteriorMeans, means_from_nodes
+from mlquad.estimation.parameters.constraints import Constraints
+from mlquad.estimation.parameters.parameter_map import ParameterMap
 from mlquad.levels.user_calls import block_size, broadcast_values, values_by_row
-from mlquad.measures import Measure, Normal
+from mlquad.measures import Normal
+from mlquad.rules.hierarchy import Hierarchy
 from mlquad.support import checks
 from mlquad.support.arrays import chunks
 from mlquad.support.checks import Array
+from mlquad.support.differences import central_slopes
+
+# The step of a central difference, relative to a parameter's scale: about the cube root of the rounding error.
+_STEP = 1e-5
 
 
-class _Caller:
-    """Calls f(u, z, theta) in blocks, with the solver's checks of what it returns."""
-
-    def __init__(self, name: str, function: Callable[..., Any]) -> None:
-        checks.function(name, function)
-        self._name, self._function = name, function
-
-    def __call__(self, u: Array, z: Array, theta: Array) -> Array:
-        """(n, m, ...) for u (n or 1, m, dim) and z (n, outer dim)."""
-        u, theta = checks.read_only(u.view()), checks.read_only(theta.view())
-        size = max(block_size(self._function, z.shape[1], u.shape[2]) // u.shape[1], 1)
-        parts = []
-        for rows in chunks(range(len(z)), size):
-            own = u if len(u) == 1 else u[rows.start : rows.stop]
-            parts.append(
-                broadcast_values(
-                    self._name, lambda u, z: self._function(u, z, theta), own, z[rows.start : rows.stop], 2
-                )
-            )
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+def _called(name: str, function: Callable[..., Any], u: Array, z: Array, theta: Array) -> Array:
+    """f(u, z, theta) as (n, m, ...), for u (n or 1, m, dim) and z (n, outer dim), a block at a time."""
+    u = checks.read_only(u.view())
+    theta = checks.read_only(theta.view())
+    size = max(block_size(function, z.shape[1], u.shape[2]) // u.shape[1], 1)
+    parts = []
+    for rows in chunks(range(len(z)), size):
+        run = slice(rows.start, rows.stop)
+        own = u if len(u) == 1 else u[run]
+        parts.append(broadcast_values(name, lambda u, z: function(u, z, theta), own, z[run], 2))
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def _require_trailing(name: str, values: Array, expected: tuple[int, ...], meaning: str) -> Array:
@@ -51,119 +43,177 @@ def _require_trailing(name: str, values: Array, expected: tuple[int, ...], meani
     return values
 
 
-class UserLikelihood(Likelihood):
+class UserIntegrand(UnitIntegrand):
+    """Each row of the data is a unit."""
+
     unit_name = "row"
+
+    def __init__(
+        self, rows: Array, rule: Hierarchy, gradient: Callable[..., Any] | None, parameters: ParameterMap
+    ) -> None:
+        if gradient is not None:
+            checks.function("gradient", gradient)
+        self._rows = rows
+        self._gradient = gradient
+        self._constraints = Constraints(parameters)
+        self.labels = range(len(rows))
+        self.work = np.full(len(rows), max(rows.shape[1], 8))
+        self.dim = rule.dim
+        self.measure = rule.measure
+
+    def under(self, constraints: Constraints) -> Self:
+        """The same integrand as a function of these constraints' free coordinates."""
+        twin = copy.copy(self)
+        twin._constraints = constraints
+        return twin
+
+
+class UserLikelihood(UserIntegrand, Likelihood):
     precision = 1e-7
 
     def __init__(
         self,
         log_phi: Callable[..., Any],
-        gradient: Callable[..., Any] | None,
         rows: Array,
-        dim: int,
-        measure: Measure | None,
+        rule: Hierarchy,
+        gradient: Callable[..., Any] | None,
+        parameters: ParameterMap,
         centre: bool,
     ) -> None:
-        self._log_phi, self._gradient = (
-            _Caller("log_phi", log_phi),
-            None if gradient is None else _Caller("gradient", gradient),
-        )
-        self._rows, self.labels, self.work = rows, range(len(rows)), np.full(len(rows), max(rows.shape[1], 8))
-        self.dim, self.measure, self.has_node_scores = dim, measure, gradient is not None
-        self.can_centre = centre and isinstance(measure, Normal)
+        checks.function("log_phi", log_phi)
+        super().__init__(rows, rule, gradient, parameters)
+        self._log_phi = log_phi
+        self.has_node_scores = gradient is not None
+        self.can_centre = centre and isinstance(self.measure, Normal)
 
-    def _nodes(self, points: Array) -> Array:
+    def _users_nodes(self, points: Array) -> Array:
         # Centred nodes come standardised.
         return self.measure.from_standard(points.mT) if self.can_centre and self.measure else points.mT
 
     def log_phi(self, theta: Array, units: Array, points: Array) -> Array:
-        values = self._log_phi(self._nodes(points), self._rows[units], theta)
+        whole = self._constraints.expand(theta)
+        values = _called("log_phi", self._log_phi, self._users_nodes(points), self._rows[units], whole)
         return _require_trailing("log_phi", values, (), "one number for each row and node")
 
-    def parameter_scores(self, batch: Batch, theta: Array, points: Array) -> tuple[Array, int]:
+    def posterior(self, batch: Batch, theta: Array, nodes: Nodes, wants_shape: bool) -> PosteriorMeans:
+        logs = self.log_phi(theta, batch.units, nodes.points) + nodes.log_weights
+        scores = self._parameter_scores(batch, theta, nodes.points)
+        differenced = 0 if self.has_node_scores else len(theta)
+        if batch.is_centred:
+            scores = np.concatenate([scores, self._shift_scores(theta, batch.units, nodes.points)], axis=1)
+            differenced += self.dim
+        return means_from_nodes(logs, scores, nodes, wants_shape, logs.size * (1 + 2 * differenced))
+
+    def _parameter_scores(self, batch: Batch, theta: Array, points: Array) -> Array:
+        """The gradient of log phi in theta, (n, P, m)."""
+        units = batch.units
         if self._gradient is None:
-            return super().parameter_scores(batch, theta, points)
-        values = self._gradient(self._nodes(points), self._rows[batch.units], theta)
-        return _require_trailing("gradient", values, theta.shape, "the parameters on the last axis").mT, 0
+            centre, steps = batch.stencil(_STEP)
+            centre = centre + (theta - batch.theta)
+            shape = len(units), points.shape[-1]
+            return central_slopes(lambda at: self.log_phi(at, units, points), centre, steps, shape).swapaxes(
+                0, 1
+            )
+        whole = self._constraints.expand(theta)
+        values = _called("gradient", self._gradient, self._users_nodes(points), self._rows[units], whole)
+        _require_trailing("gradient", values, whole.shape, "the parameters on the last axis")
+        return self._constraints.pull_back(values).mT
+
+    def _shift_scores(self, theta: Array, units: Array, points: Array) -> Array:
+        """The gradient of log(phi N) in u, (n, dim, m)."""
+
+        def shifted(shift: Array) -> Array:
+            return self.log_phi(theta, units, points + shift[:, None])
+
+        shape = len(units), points.shape[-1]
+        return (
+            central_slopes(shifted, np.zeros(self.dim), np.full(self.dim, _STEP), shape).swapaxes(0, 1)
+            - points
+        )
 
 
-class UserMoments(UnitIntegrand):
+class UserMoments(UserIntegrand):
     """The moments of a row are F(z, E phi(u, z, theta), theta)."""
 
-    unit_name = "row"
     precision = 1e-9
 
     def __init__(
         self,
         F: Callable[..., Any],
         phi: Callable[..., Any],
-        gradient: Callable[..., Any] | None,
         rows: Array,
-        dim: int,
-        measure: Measure | None,
+        rule: Hierarchy,
+        gradient: Callable[..., Any] | None,
+        parameters: ParameterMap,
     ) -> None:
         checks.function("F", F)
-        self._F, self._phi, self._gradient = (
-            F,
-            _Caller("phi", phi),
-            None if gradient is None else _Caller("gradient", gradient),
-        )
-        self._rows, self.labels, self.work = rows, range(len(rows)), np.full(len(rows), max(rows.shape[1], 8))
-        self.dim, self.measure = dim, measure
+        checks.function("phi", phi)
+        super().__init__(rows, rule, gradient, parameters)
+        self._F = F
+        self._phi = phi
 
     def _moments(self, z: Array, t: Array, theta: Array, units: Array) -> Array:
-        call = lambda rows: self._F(z[rows], t[rows].copy(), theta.copy())  # noqa: E731
+        whole = self._constraints.expand(theta)
+
+        def call(rows: slice) -> Any:
+            return self._F(z[rows], t[rows].copy(), whole.copy())
+
         moments = values_by_row("F", call, len(z), f"z {z.shape} and t {t.shape}").reshape(len(z), -1)
         if not np.isfinite(moments).all():
             row = int(np.isfinite(moments).all(axis=1).argmin())
             source = "F" if np.isfinite(t[row]).all() else "phi"
             hint = " A negative t can come from a rule with negative weights." if np.any(t[row] < 0) else ""
             raise NotFiniteError(
-                f"{source} is not finite for {self.describe(units[row])}, where t={t[row]} and theta={theta}.{hint}"
+                f"{source} is not finite for {self.describe(units[row])}, where t={t[row]} and theta={whole}.{hint}"
             )
         return moments
 
     def evaluate(self, batch: Batch) -> Contributions:
-        theta, units, z = batch.theta, batch.units, self._rows[batch.units]
+        theta = batch.theta
+        z = self._rows[batch.units]
         nodes = batch.nodes_at(theta)
-        weights, terms = nodes.weights, Contributions(0)
+        weights = nodes.weights
+        found = Contributions(0)
 
-        def by_group(caller: _Caller, theta: Array) -> Array:
-            terms.evaluations += len(z) * nodes.size * (caller is self._phi)
-            return _group_sums(caller(nodes.points.mT, z, theta), weights, nodes)
+        def group_sums(name: str, function: Callable[..., Any], at: Array) -> Array:
+            values = _called(name, function, nodes.points.mT, z, self._constraints.expand(at))
+            return _group_sums(values, weights, nodes.groups)
 
-        sums = by_group(self._phi, theta)
+        def inner_sums(at: Array) -> Array:
+            found.evaluations += len(z) * nodes.size
+            return group_sums("phi", self._phi, at)
+
+        sums = inner_sums(theta)
         t = sums.sum(axis=1)
-        terms.scores = self._moments(z, t, theta, units)
-        if batch.order == 0:
-            return terms
+        found.scores = self._moments(z, t, theta, batch.units)
+        if not batch.wants_derivatives:
+            return found
         if nodes.groups > 1:
-            add_group_errors(
-                terms,
-                [self._moments(z, nodes.groups * sums[:, g], theta, units) for g in range(nodes.groups)],
-            )
+            by_group = nodes.groups * sums.swapaxes(0, 1)
+            found.set_errors_from([self._moments(z, each, theta, batch.units) for each in by_group])
 
-        centre, steps = batch.stencil(1e-5)
+        slopes = None
         if self._gradient is not None:
-            slopes = by_group(self._gradient, theta).sum(axis=1)
-            if slopes.shape != (*t.shape, len(theta)):
-                raise ValueError(
-                    f"gradient must add a last axis of {len(theta)} parameters to phi's shape, got {slopes.shape[1:]}"
-                )
+            slopes = self._checked_slopes(group_sums("gradient", self._gradient, theta).sum(axis=1), t)
 
-        def moments_at(point: Array) -> Array:
-            inner = t + slopes @ (point - theta) if self._gradient else by_group(self._phi, point).sum(axis=1)
-            return self._moments(z, inner, point, units)
+        def moments_at(at: Array) -> Array:
+            inner = inner_sums(at).sum(axis=1) if slopes is None else t + slopes @ (at - theta)
+            return self._moments(z, inner, at, batch.units)
 
-        columns = [
-            batch.coefficients @ (moments_at(centre + move) - moments_at(centre - move))
-            for move in np.diag(steps)
-        ]
-        terms.curvature = np.array(columns).T / (2 * steps)
-        return terms
+        by_unit = central_slopes(moments_at, *batch.stencil(_STEP), found.scores.shape)
+        found.curvature = (batch.coefficients @ by_unit).T
+        return found
+
+    def _checked_slopes(self, slopes: Array, t: Array) -> Array:
+        count = len(self._constraints.parameters)
+        if slopes.shape != (*t.shape, count):
+            raise ValueError(
+                f"gradient must add a last axis of {count} parameters to phi's shape, got {slopes.shape[1:]}"
+            )
+        return self._constraints.pull_back(slopes)
 
 
-def _group_sums(values: Array, weights: Array, nodes: Nodes) -> Array:
-    n, _, *trailing = values.shape
-    grouped = values.reshape(n, nodes.groups, nodes.size // nodes.groups, -1)
-    return (weights.reshape(len(weights), nodes.groups, 1, -1) @ grouped).reshape(n, nodes.groups, *trailing)
+def _group_sums(values: Array, weights: Array, groups: int) -> Array:
+    n, size, *trailing = values.shape
+    grouped = values.reshape(n, groups, size // groups, -1)
+    return (weights.reshape(len(weights), groups, 1, -1) @ grouped).reshape(n, groups, *trailing)

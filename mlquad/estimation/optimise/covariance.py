@@ -1,14 +1,11 @@
-"""The parts of a covariance estimate: inverses that tell what is not identified, spreads and Jacobians."""
-
-from collections.abc import Callable
-from typing import Any
+"""The parts of a covariance H^-1 S H^-1: inverses that tell what is not identified, and the scores' spread S."""
 
 import numpy as np
 
 from mlquad.support.arrays import sums_by
 from mlquad.support.checks import Array
 
-KINDS = ("hessian", "opg", "sandwich", "cluster")
+COVARIANCE_KINDS = ("hessian", "opg", "sandwich", "cluster")
 
 
 def stable_inverse(matrix: Array, precision: float) -> tuple[Array, Array]:
@@ -21,14 +18,16 @@ def stable_inverse(matrix: Array, precision: float) -> tuple[Array, Array]:
     return inverse, (axes[:, ~kept] ** 2).sum(axis=1) > 1e-3
 
 
-def inverse_on(matrix: Array, free: Array, precision: float) -> tuple[Array, Array]:
-    """The same, with parameters that are not `free` held fixed."""
-    inverse, flat = np.zeros_like(matrix), np.zeros(len(matrix), dtype=bool)
-    inverse[np.ix_(free, free)], flat[free] = stable_inverse(matrix[np.ix_(free, free)], precision)
+def inverse_on(matrix: Array, interior: Array, precision: float) -> tuple[Array, Array]:
+    """The same, with the parameters that are not `interior` held where they are."""
+    inverse = np.zeros_like(matrix)
+    flat = np.zeros(len(matrix), dtype=bool)
+    block = np.ix_(interior, interior)
+    inverse[block], flat[interior] = stable_inverse(matrix[block], precision)
     return inverse, flat
 
 
-def spread(scores: Array, weights: Array, clusters: Array | None) -> Array:
+def score_spread(scores: Array, weights: Array, clusters: Array | None) -> Array:
     """The covariance of the summed scores. A weight counts as repeats, which share a cluster."""
     weighted = scores * weights[:, None]
     if clusters is None:
@@ -39,8 +38,3 @@ def spread(scores: Array, weights: Array, clusters: Array | None) -> Array:
 
 def standard_errors(covariance: Array) -> Array:
     return np.sqrt(np.abs(np.diag(covariance)))
-
-
-def complex_step_jacobian(function: Callable[[Array], Any], point: Array) -> Array:
-    """The derivatives of an analytic function, exact to rounding, for the delta method."""
-    return np.array([np.imag(function(point + 1e-30j * axis)) for axis in np.eye(len(point))]).T * 1e30

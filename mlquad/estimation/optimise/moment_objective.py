@@ -1,103 +1,81 @@
-"""The GMM criterion: weighting, the sandwich, and the J test."""
+"""The GMM objective -m' W m / 2 for the summed moments m, its sandwich covariance, and the J test.
 
-from collections.abc import Sequence
+W is divided by the mean of its diagonal in the moments' own metric, so that the objective is about a log-likelihood
+in size and one optimiser serves both.
+"""
+
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from mlquad.estimation.integrands.interface import NotFiniteError
-from mlquad.estimation.nodes.passes import Runner, Totals
-from mlquad.estimation.optimise.covariance import inverse_on, spread, stable_inverse, standard_errors
+from mlquad.estimation.nodes.passes import Runner
+from mlquad.estimation.nodes.totals import Totals
+from mlquad.estimation.optimise.covariance import inverse_on, score_spread, stable_inverse, standard_errors
+from mlquad.estimation.optimise.moment_curvature import MomentCurvature
 from mlquad.estimation.optimise.objective import Inference, Objective
 from mlquad.estimation.optimise.trust_region import Local, Optimum, maximise
+from mlquad.estimation.optimise.weighting import MOMENT_PRECISION, Weighting, WeightingSteps
 from mlquad.support.checks import Array
-
-WEIGHTINGS = ("one-step", "two-step", "iterated")
 
 
 class MomentObjective(Objective):
-    """-m' W m / 2, for the summed moments m. W is scaled so that this is about a log-likelihood in size."""
-
     def __init__(
-        self,
-        runner: Runner,
-        start: Array,
-        weights: Array,
-        clusters: Array | None,
-        weighting: str,
-        matrix: Array | None,
-        linear: Sequence[int],
+        self, runner: Runner, start: Array, weights: Array, clusters: Array | None, weighting: Weighting
     ) -> None:
         super().__init__(runner, start, weights, clusters)
-        self._weighting, self._first_matrix = weighting, matrix
-        self._linear = list(linear)
+        self._weighting = weighting
+        self._steps = WeightingSteps(weighting, self._spread)
         starts = runner.integrand.row_starts
         self._row_weights = weights if starts is None else np.repeat(weights, np.diff(starts))
-        self._first_step: Array | None = None
-        self._matrix, self._size = np.empty((0, 0)), 1.0
-        self._previous: Local | None = None
-        self._correction = self._last_exact = np.zeros((len(start), len(start)))
-        self._exact_at = np.full(len(start), np.nan)
+        self._matrix = np.empty((0, 0))
+        self._divisor = 1.0
+        self._curvature = MomentCurvature(len(start), self.precision)
 
     def _spread(self, totals: Totals) -> Array:
         """The covariance of the summed moments, about their mean."""
         has_rows = "observations" in totals
         rows = self.runner.integrand.moment_rows(totals["observations"]) if has_rows else totals["scores"]
-        return spread(
-            rows - np.average(rows, axis=0, weights=self._row_weights), self._row_weights, self.clusters
-        )
+        mean = np.average(rows, axis=0, weights=self._row_weights)
+        return score_spread(rows - mean, self._row_weights, self.clusters)
 
     def _natural_scale(self, totals: Totals) -> Array:
         sizes = np.sqrt(self.weights @ totals["scores"] ** 2 * self.weights.sum())
-        return 1 / np.maximum(
-            np.abs(totals.curvature / np.maximum(sizes, 1e-300)[:, None]).max(axis=0), 1e-300
-        )
+        slopes = np.abs(totals.curvature / np.maximum(sizes, 1e-300)[:, None])
+        return 1 / np.maximum(slopes.max(axis=0), 1e-300)
 
     def value(self, theta: Array) -> float:
-        moments = self._pass(theta, 0).score
-        return float(-moments @ self._matrix @ moments / 2 / self._size)
+        moments = self._pass(theta, wants_derivatives=False).score
+        return float(-moments @ self._matrix @ moments / 2 / self._divisor)
 
     def local(self, theta: Array) -> Local:
-        totals = self._pass(theta, 2)
-        jacobian, matrix = np.asarray(totals.curvature), self._matrix / self._size
-        pull, information = matrix @ totals.score, jacobian.T @ matrix @ jacobian
-        if self._previous is not None and (step := theta - self._previous.theta).any():
-            # Gauss-Newton ignores the moments' own curvature; a symmetric rank-one secant update supplies it.
-            miss = (jacobian - self._previous.totals.curvature).T @ pull - self._correction @ step
-            units = np.sqrt(np.diag(information)) + 1e-150
-            if abs(miss @ step) > 1e-3 * np.linalg.norm(miss / units) * np.linalg.norm(step * units):
-                self._correction = self._correction + np.outer(miss, miss) / (miss @ step)
-        # A secant correction may at most halve the curvature in any direction, or it is not believed.
-        is_exact = np.array_equal(theta, self._exact_at)
-        if not is_exact and stable_inverse(information / 2 + self._correction, self.precision)[1].any():
-            self._correction = self._last_exact * (np.diag(self._last_exact) > 0) * np.eye(len(theta))
-        self._previous = Local(
-            theta,
-            float(-pull @ totals.score / 2),
-            -jacobian.T @ pull,
-            -information - self._correction,
-            totals,
-        )
-        return self._previous
+        totals = self._pass(theta)
+        jacobian = totals.curvature
+        matrix = self._matrix / self._divisor
+        pull = matrix @ totals.score
+        curvature = self._curvature.added_to(jacobian.T @ matrix @ jacobian, theta, jacobian, pull)
+        return Local(theta, float(-pull @ totals.score / 2), -jacobian.T @ pull, -curvature, totals)
 
-    def sharpened(self, local: Local) -> Local:
-        """Differences the Jacobian, at a pass for each parameter. Large residuals need it."""
+    def sharpened(self, local: Local) -> Local | None:
+        """Differences the Jacobian, at a pass for each parameter that is not linear."""
         theta = local.theta
-        if np.array_equal(theta, self._exact_at):
-            return local
-        pull, correction = self._matrix @ local.totals.score / self._size, np.zeros_like(self._correction)
+        if self._curvature.is_exact_at(theta):
+            return None
+        pull = self._matrix @ local.totals.score / self._divisor
+        correction = np.zeros((len(theta), len(theta)))
         steps = self._scale * self.precision ** (1 / 3)
         steps[theta + steps > self.bounds[1]] *= -1
-        for k in set(range(len(theta))) - set(self._linear):
+        for k in set(range(len(theta))) - set(self._weighting.linear):
             try:
-                moved = self.runner.run(self.design, theta + np.diag(steps)[k], 2, self._scale)
+                moved = self.runner.run(
+                    self.design, theta + np.diag(steps)[k], self._scale, wants_derivatives=True
+                )
             except NotFiniteError:
-                return local
+                return None
             correction[k] = pull @ (moved.curvature - local.totals.curvature) / steps[k]
-        self._correction = self._last_exact = (correction + correction.T) / 2
-        self._exact_at, self._previous = theta.copy(), None
-        self.remember(self.design, local)
+        self._curvature.set_exact(theta, correction)
+        self.remember(local)
         return self.local(theta)
 
     def step_size(self, local: Local, step: Array) -> float:
@@ -106,85 +84,70 @@ class MomentObjective(Objective):
         in_errors = np.abs(step[errors > 0] / errors[errors > 0]).max(initial=0)
         return max(super().step_size(local, step), in_errors)
 
-    def _with_matrix(self, matrix: Array, theta: Array, tolerance: float, options: dict[str, Any]) -> Optimum:
-        if self._linear:
-            # Parameters that enter linearly have an exact optimum, which puts the others on the right slope.
-            totals, theta = self._pass(theta, 2), theta.copy()
-            slopes = np.asarray(totals.curvature)[:, self._linear]
-            step = (
-                stable_inverse(slopes.T @ matrix @ slopes, self.precision)[0]
-                @ slopes.T
-                @ matrix
-                @ totals.score
-            )
-            if step @ slopes.T @ matrix @ totals.score > np.trace(matrix @ self._spread(totals)) / len(
-                matrix
-            ):
-                theta[self._linear] -= step
-        size = np.trace(matrix @ self._spread(self._pass(theta, 2))) / len(matrix)
-        self._matrix, self._size = matrix, float(size) if size > 0 else 1.0
-        last, self._previous, self._exact_at = self._previous, None, np.full(len(theta), np.nan)
-        needs_curvature = last is not None and (np.diag(self._correction) > -np.diag(last.hessian) / 2).any()
-        self._correction = self._last_exact = np.zeros_like(self._correction)
-        if needs_curvature:
-            self.sharpened(self.local(theta))
-        return maximise(self, theta, tolerance, **options)
-
     def optimise(self, theta: Array, tolerance: float, **options: Any) -> Optimum:
-        count = len(self._pass(theta, 2)["scores"].T)
-        if count < len(theta):
-            raise ValueError(f"{count} moments cannot identify {len(theta)} parameters; add moments")
-        first = np.eye(count) if self._first_matrix is None else self._first_matrix
-        if first.shape != (count, count):
-            raise ValueError(f"weight_matrix must have shape ({count}, {count}), got {first.shape}")
-        if count == len(theta) and self._first_matrix is None:
-            # The matrix does not matter to the root, so take one that makes the search independent of units.
-            first = np.diag(1 / np.maximum(np.diag(self._spread(self._pass(theta, 2))), 1e-150))
-        if self._weighting == "one-step" or count == len(theta):
-            return self._with_matrix(first, theta, tolerance, options)
+        def minimise(matrix: Array, start: Array) -> Optimum:
+            start = self._with_linear_solved(matrix, start)
+            self._use(matrix, start)
+            return maximise(self, start, tolerance, **options)
 
-        optimum = self._with_matrix(
-            first, theta if self._first_step is None else self._first_step, tolerance, options
-        )
-        self._first_step, failure = optimum.local.theta, optimum.failure
-        for _ in range(1 if self._weighting == "two-step" else 100):
-            matrix, redundant = stable_inverse(self._spread(optimum.local.totals), 1e-13)
-            if redundant.any():
-                raise ValueError(
-                    f"the moments {np.flatnonzero(redundant).tolist()} are linearly dependent, so they have no optimal "
-                    "weight matrix; drop one, use more units or clusters, or use weighting='one-step'"
-                )
-            before, optimum = (
-                optimum.local.theta,
-                self._with_matrix(matrix, optimum.local.theta, tolerance, options),
-            )
-            if self._weighting == "two-step" or np.array_equal(before, optimum.local.theta):
-                return optimum._replace(failure=optimum.failure or failure)
-        return optimum._replace(failure="the iterated weight matrix does not settle")
+        return self._steps.run(theta, self._pass(theta), minimise)
+
+    def _noise_level(self, matrix: Array, totals: Totals) -> float:
+        """The mean of m' W m, for each moment, that sampling alone would give."""
+        return float(np.trace(matrix @ self._spread(totals)) / len(matrix))
+
+    def _with_linear_solved(self, matrix: Array, theta: Array) -> Array:
+        """Parameters that enter linearly have an exact optimum, which puts the others on the right slope."""
+        linear = list(self._weighting.linear)
+        if not linear:
+            return theta
+        totals = self._pass(theta)
+        slopes = totals.curvature[:, linear]
+        pull = slopes.T @ matrix @ totals.score
+        step = stable_inverse(slopes.T @ matrix @ slopes, self.precision)[0] @ pull
+        solved = theta.copy()
+        # A gain below the noise is not worth the pass that the move costs.
+        if step @ pull > self._noise_level(matrix, totals):
+            solved[linear] -= step
+        return solved
+
+    def _use(self, matrix: Array, theta: Array) -> None:
+        """Switches to another weight matrix, under which the learnt curvature no longer holds."""
+        level = self._noise_level(matrix, self._pass(theta))
+        self._matrix = matrix
+        self._divisor = level if level > 0 else 1.0
+        is_needed = self._curvature.dominates
+        self._curvature = MomentCurvature(len(theta), self.precision)
+        if is_needed:
+            self.sharpened(self.local(theta))
 
     def inference(self, optimum: Optimum) -> Inference:
         jacobian = optimum.local.totals.curvature
-        information, pull = jacobian.T @ self._matrix @ jacobian, jacobian.T @ self._matrix
-        held, flat = inverse_on(information, optimum.free, self.precision)
+        pull = jacobian.T @ self._matrix
+        information = pull @ jacobian
+        held, flat = inverse_on(information, optimum.interior, self.precision)
         bread, unbound_flat = stable_inverse(information, self.precision)
         sensitivity = (held if unbound_flat.any() else bread) @ pull
         covariance = sensitivity @ self._spread(optimum.local.totals) @ sensitivity.T
         # The full curvature keeps the influence finite where a column of the Jacobian vanishes.
-        curved = inverse_on(-optimum.local.hessian * self._size, optimum.free, self.precision)[0]
+        curved = inverse_on(-optimum.local.hessian * self._divisor, optimum.interior, self.precision)[0]
         return Inference(covariance, -curved @ pull, flat)
 
-    def statistics(self, local: Local) -> dict[str, float]:
-        moments, jacobian, covariance = local.totals.score, local.totals.curvature, self._spread(local.totals)
-        freedom = jacobian.shape[0] - jacobian.shape[1]
-        objective = float(moments @ self._matrix @ moments)
-        if self._weighting == "one-step" or freedom == 0:
-            # Under any weight matrix, this is the J statistic of one efficient Newton step from the estimate.
-            efficient = stable_inverse(covariance, 1e-13)[0]
-            pull = jacobian.T @ efficient @ moments
-            explained = pull @ stable_inverse(jacobian.T @ efficient @ jacobian, self.precision)[0] @ pull
-            statistic = max(float(moments @ efficient @ moments - explained), 0.0)
+    def statistics_at(self, local: Local, theta: Array) -> tuple[dict[str, float], Array]:
+        moments = local.totals.score
+        freedom = len(moments) - len(theta)
+        objective = statistic = float(moments @ self._matrix @ moments)
+        if self._weighting.kind == "one-step" or freedom == 0:
+            statistic = self._efficient_statistic(local.totals)
             objective /= self._row_weights.sum()
-        else:
-            statistic = objective
         p_value = float(special.chdtrc(freedom, statistic)) if freedom else np.nan
-        return {"objective": objective, "j_statistic": statistic, "j_df": freedom, "j_pvalue": p_value}
+        statistics = {"objective": objective, "j_statistic": statistic, "j_df": freedom, "j_pvalue": p_value}
+        return statistics, local.totals.unit_values
+
+    def _efficient_statistic(self, totals: Totals) -> float:
+        """Under any weight matrix, the J statistic of one efficient Newton step from the estimate."""
+        efficient = stable_inverse(self._spread(totals), MOMENT_PRECISION)[0]
+        pull = totals.curvature.T @ efficient @ totals.score
+        information = totals.curvature.T @ efficient @ totals.curvature
+        explained = pull @ stable_inverse(information, self.precision)[0] @ pull
+        return max(float(totals.score @ efficient @ totals.score - explained), 0.0)

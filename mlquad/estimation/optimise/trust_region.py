@@ -1,6 +1,10 @@
-"""A trust-region Newton method with bounds, in coordinates scaled by the curvature."""
+"""A trust-region Newton method with bounds, in coordinates scaled by the curvature.
 
-from collections.abc import Callable, Sequence
+Each step maximises g's + s'Hs / 2 within a radius. The radius grows while the objective's gain matches that
+forecast, and shrinks when it does not (Nocedal and Wright 2006, chapter 4).
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -8,6 +12,13 @@ import numpy as np
 
 from mlquad.estimation.integrands.interface import NotFiniteError
 from mlquad.support.checks import Array
+
+# The gain over its forecast that accepts a step, below which the radius shrinks, and above which it grows.
+_ACCEPTABLE = 0.01
+_POOR = 0.25
+_GOOD = 0.7
+# Within this many standard errors, the quadratic model is expected to hold.
+_NEAR = 2
 
 
 @dataclass(frozen=True)
@@ -33,54 +44,39 @@ class Smooth(Protocol):
     def step_size(self, local: Local, step: Array) -> float:
         """The length of a step in standard errors."""
 
-    def sharpened(self, local: Local) -> Local:
+    def sharpened(self, local: Local) -> Local | None:
         """The same point with a better Hessian, if the last one was only an approximation."""
-
-
-class WithBarrier:
-    """An objective plus strength * sum log |pivots|, which keeps a Cholesky factor from becoming singular.
-
-    A zero pivot makes a stationary point that is none in terms of the covariance, and the bias of few
-    nodes draws a rough fit towards it.
-    """
-
-    def __init__(self, objective: Smooth, pivots: Sequence[int], start: Array, strength: float) -> None:
-        self._objective, self._pivots, self._strength = objective, list(pivots), strength
-        self._signs = np.sign(start[self._pivots])
-        self.bounds, self.precision, self.reach = objective.bounds, objective.precision, objective.reach
-
-    def _barrier(self, theta: Array) -> float:
-        if (theta[self._pivots] * self._signs <= 0).any():
-            raise NotFiniteError("a covariance matrix became singular")
-        return self._strength * float(np.log(np.abs(theta[self._pivots])).sum())
-
-    def value(self, theta: Array) -> float:
-        return self._barrier(theta) + self._objective.value(theta)
-
-    def local(self, theta: Array) -> Local:
-        barrier, local, inverses = self._barrier(theta), self._objective.local(theta), np.zeros(len(theta))
-        inverses[self._pivots] = 1 / theta[self._pivots]
-        gradient, hessian = (
-            local.gradient + self._strength * inverses,
-            local.hessian - self._strength * np.diag(inverses**2),
-        )
-        return Local(theta, local.value + barrier, gradient, hessian, local.totals)
-
-    def step_size(self, local: Local, step: Array) -> float:
-        return self._objective.step_size(local, step)
-
-    def sharpened(self, local: Local) -> Local:
-        return local
 
 
 class Optimum(NamedTuple):
     """`step` is the Newton step that is left, and `distance` its size; infinite if this is no maximum."""
 
     local: Local
-    free: Array
+    interior: Array  # False for parameters that a bound holds
     step: Array
     distance: float
     failure: str | None
+
+
+class _Quadratic:
+    """The local model along its principal axes, without the parameters that a bound holds."""
+
+    def __init__(self, objective: Smooth, local: Local, scale: Array) -> None:
+        low, high = objective.bounds
+        theta = local.theta
+        is_held = ((theta <= low) & (local.gradient < 0)) | ((theta >= high) & (local.gradient > 0))
+        self.interior = interior = ~is_held
+        units = np.where(scale > 0, scale, 1)[interior]
+        scaled = -local.hessian[np.ix_(interior, interior)] / np.outer(units, units)
+        self.curvatures, axes = np.linalg.eigh(scaled)
+        self.slopes = axes.T @ (local.gradient[interior] / units)
+        self.to_step = np.eye(len(theta))[:, interior] @ (axes / units[:, None])
+        self.newton = np.zeros_like(theta)
+        self.distance = np.inf
+        if self.curvatures.min(initial=1) > -objective.precision:
+            self.curvatures = np.maximum(self.curvatures, objective.precision)
+            self.newton = self.to_step @ (self.slopes / self.curvatures)
+            self.distance = objective.step_size(local, self.newton)
 
 
 def maximise(
@@ -95,53 +91,53 @@ def maximise(
 
     `moved(theta)` is called after each accepted step, and may change the objective.
     """
-    low, high = objective.bounds
-    local, radius = objective.local(theta), objective.reach
-    scale, failure, setback = np.zeros(len(theta)), f"{iterations} iterations were not enough", ""
+    local = objective.local(theta)
+    radius = objective.reach
+    scale = np.zeros(len(theta))
+    failure = f"{iterations} iterations were not enough"
+    setback = ""
     for remaining in range(iterations, -1, -1):
-        theta, gradient = local.theta, local.gradient
-        free = ~(((theta <= low) & (gradient < 0)) | ((theta >= high) & (gradient > 0)))
         # The scale forgets slowly, so that a curvature passing through zero does not unleash its parameter.
         scale = np.maximum(np.sqrt(np.abs(np.diag(local.hessian))), scale / 2)
-        units = np.where(scale > 0, scale, 1)[free]
-        curvatures, axes = np.linalg.eigh(-local.hessian[np.ix_(free, free)] / np.outer(units, units))
-        slopes, to_step = (
-            axes.T @ (gradient[free] / units),
-            np.eye(len(theta))[:, free] @ (axes / units[:, None]),
-        )
-
-        is_concave = curvatures.min(initial=1) > -objective.precision
-        curvatures = np.maximum(curvatures, objective.precision) if is_concave else curvatures
-        newton = to_step @ (slopes / curvatures) if is_concave else np.zeros_like(theta)
-        distance = objective.step_size(local, newton) if is_concave else np.inf
-        if distance <= tolerance:
-            return Optimum(local, free, newton, distance, None)
-        if radius < 1e-7 * min(distance, 1):
+        model = _Quadratic(objective, local, scale)
+        if model.distance <= tolerance:
+            return Optimum(local, model.interior, model.newton, model.distance, None)
+        if radius < 1e-7 * min(model.distance, 1):
             failure = "no step improves the objective"
-        if remaining == 0 or radius < 1e-7 * min(distance, 1):
+            break
+        if remaining == 0:
             break
 
-        scaled_step = _within_radius(slopes, curvatures, radius)
-        trial = np.clip(theta + to_step @ scaled_step, low, high)
-        step, length = trial - theta, float(np.linalg.norm(scaled_step))
-        forecast = gradient @ step + step @ local.hessian @ step / 2
-        rounding = 1e-13 * (abs(local.value) + 1)
+        scaled_step = _within_radius(model.slopes, model.curvatures, radius)
+        length = float(np.linalg.norm(scaled_step))
+        trial = np.clip(local.theta + model.to_step @ scaled_step, *objective.bounds)
+        is_near = model.distance < _NEAR
         try:
             # Near the optimum the step is all but sure to be accepted, so the derivatives are taken at once.
-            following = objective.local(trial) if distance < 2 and moved is None and length < radius else None
-            gain = (following.value if following else objective.value(trial)) - local.value
-            quality = (gain + rounding) / (forecast + rounding) if forecast > 0 else -1.0
-            if quality > 0.01:
+            following = objective.local(trial) if is_near and moved is None and length < radius else None
+            quality = _quality(local, trial, objective.value(trial) if following is None else following.value)
+            if quality > _ACCEPTABLE:
                 if moved is not None:
                     moved(trial)
                 local = following or objective.local(trial)
         except NotFiniteError as error:
-            quality, setback = -1.0, f" (at a trial point, {error})"
-        if quality < 0.25 and distance < 2 and (sharper := objective.sharpened(local)) is not local:
+            quality = -1.0
+            setback = f" (at a trial point, {error})"
+        if quality < _POOR and is_near and (sharper := objective.sharpened(local)) is not None:
             local = sharper
-            continue
-        radius = length / 3 if quality < 0.25 else max(radius, 2 * length) if quality > 0.7 else radius
-    return Optimum(local, free, newton, distance, failure + setback)
+        elif quality < _POOR:
+            radius = length / 3
+        elif quality > _GOOD:
+            radius = max(radius, 2 * length)
+    return Optimum(local, model.interior, model.newton, model.distance, failure + setback)
+
+
+def _quality(local: Local, trial: Array, value: float) -> float:
+    """The gain of a step over its forecast."""
+    step = trial - local.theta
+    forecast = local.gradient @ step + step @ local.hessian @ step / 2
+    rounding = 1e-13 * (abs(local.value) + 1)
+    return (value - local.value + rounding) / (forecast + rounding) if forecast > 0 else -1.0
 
 
 def _within_radius(slopes: Array, curvatures: Array, radius: float) -> Array:

@@ -1,31 +1,31 @@
-"""Turns the engine's estimate into a Fit, with its notes and warnings."""
+"""Turns the engine's estimate into a fit's record, with its notes and its warning."""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from mlquad.estimation.integrands.likelihood import Likelihood
-from mlquad.estimation.options import Estimate, Model, Options
-from mlquad.estimation.results.fit import Fit, Record
+from mlquad.estimation.criterion import Criterion
+from mlquad.estimation.options import Options
+from mlquad.estimation.parameters.constraints import Constraints
+from mlquad.estimation.refine.estimate import Estimate
+from mlquad.estimation.results.fit import FitRecord
 from mlquad.support import checks
 
-AnyFit = TypeVar("AnyFit", bound=Fit)
 
-
-def build_fit(
-    kind: type[AnyFit],
-    model: Model,
+def fit_record(
+    criterion: Criterion,
     options: Options,
     found: Estimate,
+    evaluations: int,
     nobs: int,
     specification: dict[str, Any],
-    notes: Sequence[str] = (),
-    context: Any = None,
-) -> AnyFit:
-    names, covariance, problems = np.array(model.names), found.covariance.copy(), []
-    is_likelihood = isinstance(model.integrand, Likelihood)
+    model_notes: Sequence[str],
+) -> FitRecord:
+    constraints = criterion.constraints
+    names = np.array(constraints.parameters.names)
+    covariance = found.covariance.copy()
+    problems = []
     if found.failure is not None:
         problems.append(f"Not converged: {found.failure}.")
     if found.flat.any():
@@ -35,44 +35,59 @@ def build_fit(
             f"Not identified: the objective is flat, or curves the wrong way, along {', '.join(names[found.flat])}. "
             "Their standard errors are infinite; drop or fix one of them."
         )
-    notes = list(notes)
+    notes = [*model_notes, *_constraint_notes(constraints)]
     if found.at_bound.any():
         held = found.at_bound & (np.diag(covariance) == 0)
         covariance[held] = covariance[:, held] = np.nan
         notes.append(
             f"On the boundary set by bounds: {', '.join(names[found.at_bound])}. The usual tests do not apply."
         )
+    if found.uncorrected_units:
+        notes.append(
+            f"{found.uncorrected_units} of the units use the coarsest inner nodes alone, because the corrections of "
+            "finer ones outweighed their likelihood. The integration error includes that."
+        )
     if problems:
         checks.warn(" ".join(problems))
+    described = specification | _settings(criterion, options, found)
+    return FitRecord(
+        names=names.tolist(),
+        params=found.params,
+        covariance=covariance,
+        integration_error=found.error,
+        statistics=found.statistics,
+        converged=not problems,
+        evaluations=evaluations,
+        nobs=nobs,
+        free_parameters=constraints.count,
+        seed=options.seed,
+        specification={key: value for key, value in described.items() if value is not None},
+        notes=problems + notes,
+    )
 
-    is_fixed = options.J is not None or callable(found.error)
-    settings = {
+
+def _constraint_notes(constraints: Constraints) -> list[str]:
+    notes = [f"Tied: {' = '.join(group)}." for group in constraints.tied]
+    if constraints.fixed:
+        notes.insert(0, f"Fixed, not estimated: {', '.join(constraints.fixed)}.")
+    return notes
+
+
+def _settings(criterion: Criterion, options: Options, found: Estimate) -> dict[str, Any]:
+    weighting = criterion.weighting
+    has_fixed_nodes = options.J is not None or callable(found.error)
+    return {
         "integration": found.method,
-        "cov": options.cov if is_likelihood or options.cov == "cluster" else "sandwich",
-        "weighting": None if is_likelihood else model.weighting,
+        "cov": options.cov if weighting is None or options.cov == "cluster" else "sandwich",
+        "weighting": None if weighting is None else weighting.kind,
         "inner": None if options.inner is None else repr(options.inner),
         "inner_seed": getattr(options.inner, "seed", None),
-        "tol": None if is_fixed else options.tol,
+        "tol": None if has_fixed_nodes else options.tol,
         "J": options.J,
         "sigma": options.sigma,
         "index_set": None if options.J is None else options.index_set,
         "centre": options.centre,
         "starts": options.starts,
+        "fixed": criterion.constraints.fixed or None,
+        "tied": criterion.constraints.tied or None,
     }
-    record = Record(
-        list(model.names),
-        found.params,
-        covariance,
-        found.error,
-        found.statistics,
-        not problems,
-        found.evaluations,
-        nobs,
-        options.seed,
-        {key: value for key, value in (specification | settings).items() if value is not None},
-        problems + notes,
-    )
-    by_unit = (
-        pd.Series(found.unit_values, index=model.integrand.labels, name="llf_obs") if is_likelihood else None
-    )
-    return kind(record, by_unit, context)

@@ -1,4 +1,4 @@
-"""What an estimator returns."""
+"""What an estimator returns: a frozen record, read through statsmodels' names."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -9,15 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mlquad.estimation.optimise.covariance import complex_step_jacobian, standard_errors
+from mlquad.estimation.optimise.covariance import standard_errors
 from mlquad.estimation.results import storage
 from mlquad.estimation.results.summary import Summary, summarise
 from mlquad.support import checks
 from mlquad.support.checks import Array, Frozen
+from mlquad.support.differences import complex_step_jacobian
 
 
-@dataclass
-class Record:
+@dataclass(kw_only=True)
+class FitRecord:
     """Everything that a saved fit keeps. `integration_error` may be a function that is called on first use."""
 
     names: Sequence[str]
@@ -28,6 +29,7 @@ class Record:
     converged: bool
     evaluations: int
     nobs: int
+    free_parameters: int  # Fixed ones count for nothing, and a tied group for one.
     seed: int
     specification: dict[str, Any]
     notes: list[str] = field(default_factory=list)
@@ -59,19 +61,24 @@ class Fit(Frozen):
     True
     """
 
-    def __init__(self, record: Record, llf_obs: pd.Series | None = None, context: Any = None) -> None:
-        self._record, self._llf_obs, self._context = record, llf_obs, context
-        self.converged, self.evaluations = record.converged, record.evaluations
-        self.nobs, self.seed, self.notes = record.nobs, record.seed, tuple(record.notes)
+    def __init__(self, record: FitRecord, llf_obs: pd.Series | None = None, state: Any = None) -> None:
+        self._record = record
+        self._llf_obs = llf_obs
+        self._state = state  # a `FittedState`, unless the fit was loaded
+        self.converged = record.converged
+        self.evaluations = record.evaluations
+        self.nobs = record.nobs
+        self.seed = record.seed
+        self.notes = tuple(record.notes)
         statistics = record.statistics
-        self.llf, self.llf_error = statistics.get("llf", np.nan), statistics.get("llf_error", np.nan)
-        self.aic = 2 * len(record.names) - 2 * self.llf
-        self.bic = float(len(record.names) * np.log(self.nobs) - 2 * self.llf)
-        self.objective, self.j_statistic = (
-            statistics.get("objective", np.nan),
-            statistics.get("j_statistic", np.nan),
-        )
-        self.j_df, self.j_pvalue = statistics.get("j_df", np.nan), statistics.get("j_pvalue", np.nan)
+        self.llf = statistics.get("llf", np.nan)
+        self.llf_error = statistics.get("llf_error", np.nan)
+        self.aic = 2 * record.free_parameters - 2 * self.llf
+        self.bic = float(record.free_parameters * np.log(self.nobs) - 2 * self.llf)
+        self.objective = statistics.get("objective", np.nan)
+        self.j_statistic = statistics.get("j_statistic", np.nan)
+        self.j_df = statistics.get("j_df", np.nan)
+        self.j_pvalue = statistics.get("j_pvalue", np.nan)
         self._freeze()
 
     def _series(self, values: Array, name: str) -> pd.Series:
@@ -92,7 +99,9 @@ class Fit(Frozen):
 
     @property
     def tvalues(self) -> pd.Series:
-        return (self.params / self.bse).rename("tvalues")
+        """NaN for a fixed parameter, which cannot be tested."""
+        is_fixed = self.params.index.isin(list(self._record.specification.get("fixed", ())))
+        return (self.params / self.bse).mask(is_fixed).rename("tvalues")
 
     @property
     def pvalues(self) -> pd.Series:
@@ -131,7 +140,8 @@ class Fit(Frozen):
 
     def _derived(self, names: Sequence[str], function: Callable[[Array], Any]) -> pd.DataFrame:
         """Analytic functions of the parameters, with errors by the delta method."""
-        params, covariance = self._record.params, self._record.covariance
+        params = self._record.params
+        covariance = self._record.covariance
         slopes = complex_step_jacobian(function, params)
         unknown = ~np.isfinite(np.diag(covariance))
         errors = standard_errors(slopes @ np.where(np.isfinite(covariance), covariance, 0) @ slopes.T)
@@ -160,4 +170,4 @@ def load_fit(path: str | PathLike[str]) -> Fit:
     >>> mq.load_fit("fit.json").specification["formula"]
     'choice ~ x'
     """
-    return Fit(Record(**storage.read(path)))
+    return Fit(FitRecord(**storage.read(path)))

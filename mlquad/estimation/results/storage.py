@@ -13,7 +13,9 @@ from mlquad import __version__
 from mlquad.estimation.optimise.covariance import standard_errors
 from mlquad.support.files import write_atomically
 
-FORMAT, FORMAT_VERSION = "mlquad-fit", 1
+FORMAT = "mlquad-fit"
+# Version 2 adds `free_parameters`. A reader of version 1 would count all names, and so misread the AIC.
+LATEST_VERSION = 2
 _STATISTICS = ("llf", "llf_error", "objective", "j_statistic", "j_df", "j_pvalue")
 _AS_THEY_ARE = ("converged", "evaluations", "nobs", "seed", "specification", "notes")
 
@@ -32,21 +34,26 @@ def plain(value: Any) -> Any:
 
 
 def write(path: str | PathLike[str], record: dict[str, Any]) -> None:
-    names, covariance = list(record["names"]), record["covariance"]
+    names = list(record["names"])
+    covariance = record["covariance"]
     by_name = {
         "params": record["params"],
         "bse": standard_errors(covariance),
         "integration_error": record["integration_error"],
     }
-    document = {
+    # The oldest version that holds the fit is written, so that as many readers as possible can open it.
+    is_constrained = record["free_parameters"] != len(names)
+    document: dict[str, Any] = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": 2 if is_constrained else 1,
         "mlquad_version": __version__,
         "names": names,
     }
     document |= {key: dict(zip(names, values, strict=True)) for key, values in by_name.items()}
     document |= {"covariance": covariance} | {key: record["statistics"].get(key) for key in _STATISTICS}
     document |= {key: record[key] for key in _AS_THEY_ARE}
+    if is_constrained:
+        document["free_parameters"] = record["free_parameters"]
     write_atomically(path, json.dumps(plain(document), indent=1, allow_nan=False) + "\n")
 
 
@@ -60,10 +67,10 @@ def read(path: str | PathLike[str]) -> dict[str, Any]:
         raise ValueError(f'{path} is not a saved fit: it lacks "format": "{FORMAT}"')
     if not isinstance(document.get("format_version"), int | float):
         raise ValueError(f"{path} is damaged: format_version must be a number")
-    if document["format_version"] != FORMAT_VERSION:
+    if document["format_version"] not in range(1, LATEST_VERSION + 1):
         raise ValueError(
-            f"{path} has format version {document['format_version']}, but this mlquad reads version "
-            f"{FORMAT_VERSION}; upgrade mlquad"
+            f"{path} has format version {document['format_version']}, but this mlquad reads versions up to "
+            f"{LATEST_VERSION}; upgrade mlquad"
         )
     try:
         names = document["names"]
@@ -81,7 +88,13 @@ def read(path: str | PathLike[str]) -> dict[str, Any]:
         }
         if not all(isinstance(kept[key], int) for key in ("converged", "evaluations", "nobs", "seed")):
             raise TypeError("converged, evaluations, nobs and seed must be whole numbers")
-        kept["specification"]["model"]
+        if "model" not in kept["specification"]:
+            raise KeyError("model")
+        kept["free_parameters"] = (
+            document["free_parameters"] if document["format_version"] > 1 else len(names)
+        )
+        if kept["free_parameters"] not in range(len(names) + 1):
+            raise ValueError(f"free_parameters must be a whole number from 0 to {len(names)}")
     except KeyError as error:
         raise ValueError(f"{path} is damaged: the entry {error} is missing") from None
     except (TypeError, ValueError) as error:

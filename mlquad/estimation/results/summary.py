@@ -2,9 +2,19 @@
 
 import math
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
-_COLUMNS = ("estimate", "std. error", "integ. error", "z", "P>|z|", "[0.025", "0.975]")
+# Each column's heading, width and format.
+_COLUMNS = (
+    ("estimate", 12, ".5g"),
+    ("std. error", 12, ".4g"),
+    ("integ. error", 14, ".2g"),
+    ("z", 9, ".2f"),
+    ("P>|z|", 8, ".3f"),
+    ("[0.025", 11, ".4g"),
+    ("0.975]", 11, ".4g"),
+)
 
 
 class Summary(str):
@@ -16,9 +26,22 @@ class Summary(str):
 
 def summarise(fit: Any) -> Summary:
     specification = fit.specification
+    title = specification["model"]
+    if "formula" in specification:
+        title += f": {specification['formula']}"
+    facts = [f"{name + ':':<16}{fact}" for name, fact in _facts(fit).items()]
+    header, *rows = _table(fit)
+    rule = "-" * len(header)
+    notes = ["integ. error: a 95% bound on the integration error left in each estimate.", *fit.notes]
+    wrapped = [textwrap.fill(note, len(header), subsequent_indent="  ") for note in notes]
+    return Summary("\n".join([title, *facts, rule, header, *rows, rule, *wrapped]))
+
+
+def _facts(fit: Any) -> dict[str, str]:
+    specification = fit.specification
+    units = f" in {specification['units']}" if "units" in specification else ""
     facts = {
-        "Observations": f"{fit.nobs:,}"
-        + (f" in {specification['units']}" if "units" in specification else ""),
+        "Observations": f"{fit.nobs:,}{units}",
         "Integration": f"{specification['integration']}; {fit.evaluations:,} evaluations",
         "Covariance": specification["cov"],
         "Converged": "yes" if fit.converged else "NO",
@@ -30,24 +53,22 @@ def summarise(fit: Any) -> Summary:
         facts["GMM objective"] = f"{fit.objective:.6g} ({specification['weighting']})"
     if fit.j_df > 0:
         facts["J test"] = f"{fit.j_statistic:.4g} on {fit.j_df} degrees of freedom, p = {fit.j_pvalue:.3f}"
+    return facts
 
-    width = max(map(len, fit.params.index))
-    layouts = ("{:12.5g}", "{:12.4g}", "{:14.2g}", "{:9.2f}", "{:8.3f}", "{:11.4g}", "{:11.4g}")
-    header = " " * width + "".join(
-        name.rjust(len(layout.format(0))) for name, layout in zip(_COLUMNS, layouts, strict=True)
-    )
+
+def _table(fit: Any) -> list[str]:
+    name_width = max(map(len, fit.params.index))
+    fixed = fit.specification.get("fixed", {})
     intervals = fit.conf_int()
     columns = fit.params, fit.bse, fit.integration_error, fit.tvalues, fit.pvalues, intervals[0], intervals[1]
-    rows = [
-        name.ljust(width) + "".join(layouts).format(*row)
-        for name, *row in zip(fit.params.index, *columns, strict=True)
-    ]
-    title = specification["model"] + (f": {specification['formula']}" if "formula" in specification else "")
-    notes = ["integ. error: a 95% bound on the integration error left in each estimate.", *fit.notes]
-    rule = "-" * len(header)
-    return Summary(
-        "\n".join(
-            [title, *(f"{name + ':':<16}{fact}" for name, fact in facts.items()), rule, header, *rows, rule]
-            + [textwrap.fill(note, len(header), subsequent_indent="  ") for note in notes]
-        )
-    )
+
+    def line(name: str, cells: Sequence[str]) -> str:
+        # The blank keeps a number that outgrows its column apart from its neighbour.
+        padded = [f" {cell}".rjust(width) for cell, (_, width, _) in zip(cells, _COLUMNS, strict=False)]
+        return name.ljust(name_width) + "".join(padded)
+
+    lines = [line("", [heading for heading, _, _ in _COLUMNS])]
+    for name, *row in zip(fit.params.index, *columns, strict=True):
+        cells = [format(value, layout) for value, (_, _, layout) in zip(row, _COLUMNS, strict=True)]
+        lines.append(line(name, [cells[0], "fixed"] if name in fixed else cells))
+    return lines

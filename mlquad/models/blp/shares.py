@@ -7,13 +7,16 @@ import numpy as np
 
 from mlquad.support.checks import Array
 
-_MOST_ITERATIONS, _LONGEST_STEP, _ACCURACY = 500, 8.0, 1e-12
+_MOST_ITERATIONS = 500
+_LONGEST_STEP = 8.0
+_ACCURACY = 1e-12
 
 
 class InversionError(ArithmeticError):
     def __init__(self, market: int, reason: str) -> None:
         super().__init__(market, reason)
-        self.market, self.reason = market, reason
+        self.market = market
+        self.reason = reason
 
 
 def probabilities(delta: Array, mu: Array) -> tuple[Array, Array]:
@@ -43,39 +46,46 @@ def invert(observed: Array, mu: Array, weights: Array, start: Array | None = Non
     that does not reduce the residual is halved, and after four halvings gives way to Berry's contraction.
     """
     is_real = observed > 0
-    log_shares, log_outside = np.log(np.where(is_real, observed, 1)), np.log1p(-observed.sum(axis=1))
+    log_shares = np.log(np.where(is_real, observed, 1))
+    log_outside = np.log1p(-observed.sum(axis=1))
     if start is None:
         start = (
             log_shares
             - log_outside[:, None]
             - (np.where(is_real[..., None], mu, 0) @ weights[..., None])[..., 0]
         )
-    delta, base, step, contraction = start.copy(), start.copy(), np.zeros_like(start), np.zeros_like(start)
-    norm, halvings = np.full(len(mu), np.inf), np.zeros(len(mu), dtype=int)
-    active, passes = np.arange(len(mu)), 0
+    delta = start.copy()
+    base = start.copy()
+    step = np.zeros_like(start)
+    contraction = np.zeros_like(start)
+    norm = np.full(len(mu), np.inf)
+    halvings = np.zeros(len(mu), dtype=int)
+    active = np.arange(len(mu))
+    passes = 0
     for _ in range(_MOST_ITERATIONS):
         own = slice(None) if len(active) == len(mu) else active
-        (inside, outside), real, passes = (
-            probabilities(delta[own], mu[own]),
-            is_real[own],
-            passes + len(active),
-        )
+        inside, outside = probabilities(delta[own], mu[own])
+        real = is_real[own]
+        passes = passes + len(active)
         weighted = inside * weights[own, None]
-        shares, rest = np.where(real, weighted.sum(axis=-1), 1), (outside * weights[own]).sum(axis=-1)
+        shares = np.where(real, weighted.sum(axis=-1), 1)
+        rest = (outside * weights[own]).sum(axis=-1)
         is_negative = (shares < 0).any(axis=1) | (rest < 0)
         if (is_negative & ~np.isfinite(norm[own])).any():
             market = active[(is_negative & ~np.isfinite(norm[own])).argmax()]
             raise InversionError(
                 market, "a share is negative, because the rule has negative weights; use Sobol or Product"
             )
-        shares, rest = np.maximum(shares, 1e-300), np.maximum(rest, 1e-300)
+        shares = np.maximum(shares, 1e-300)
+        rest = np.maximum(rest, 1e-300)
         gaps = log_shares[own] - np.log(shares)
         residuals = np.where(real, gaps - (log_outside[own] - np.log(rest))[:, None], 0)
         sizes = np.linalg.norm(residuals, axis=1)
         is_done = np.abs(residuals).max(axis=1) < _ACCURACY * (1 + np.abs(delta[own]).max(axis=1) / 10)
         is_better = ~is_done & (sizes < norm[own])
 
-        better, worse = active[is_better], active[~is_done & ~is_better]
+        better = active[is_better]
+        worse = active[~is_done & ~is_better]
         slopes = (
             share_slopes(inside, weighted, real) / shares[..., None]
             + real[..., None] * (weighted @ outside[..., None]).mT / rest[:, None, None]
@@ -86,15 +96,15 @@ def invert(observed: Array, mu: Array, weights: Array, start: Array | None = Non
         )[..., 0]
         reach = np.maximum(_LONGEST_STEP, np.abs(residuals[is_better]).max(axis=1, keepdims=True))
         step[better] = newton / np.maximum(np.abs(newton).max(axis=1, keepdims=True) / reach, 1)
-        base[better], contraction[better], norm[better], halvings[better] = (
-            delta[better],
-            gaps[is_better],
-            sizes[is_better],
-            0,
-        )
-        step[worse], halvings[worse] = step[worse] / 2, halvings[worse] + 1
+        base[better] = delta[better]
+        contraction[better] = gaps[is_better]
+        norm[better] = sizes[is_better]
+        halvings[better] = 0
+        step[worse] = step[worse] / 2
+        halvings[worse] = halvings[worse] + 1
         stuck = worse[halvings[worse] > 4]
-        step[stuck], norm[stuck] = contraction[stuck], np.finfo(float).max
+        step[stuck] = contraction[stuck]
+        norm[stuck] = np.finfo(float).max
         active = active[~is_done]
         if not len(active):
             return delta, passes

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mlquad.models.data import formulas, frames
+from mlquad.models.data.unit_rows import UnitRows
 from mlquad.support.checks import Array
 
 
@@ -18,7 +19,7 @@ class Layout:
     frame: pd.DataFrame  # those rows, in the frame's order
     positions: Array  # where they are in the whole frame
     units: Array  # each one's person
-    order: Array  # sorts them
+    sorter: Array  # sorts them
     alternatives: Array  # codes, sorted
     case_starts: Array  # into the sorted rows
     unit_starts: Array  # into the cases
@@ -47,7 +48,10 @@ class ChoiceData:
         reference: Any,
     ) -> None:
         outcome, terms = formulas.sides(formula)
-        self.case, self.alternative, self.panel, self.available = case, alternative, panel, available
+        self.case = case
+        self.alternative = alternative
+        self.panel = panel
+        self.available = available
         self.unit_name = "case" if panel is None else "person"
         self.whole = whole = frames.as_frame(data)
         offered = self._offered(whole)
@@ -61,9 +65,11 @@ class ChoiceData:
         self.chosen = self._chosen(outcome, offered)
         if constants:
             self._require_each_chosen_and_refused()
-        self.weights = frames.unit_weights(layout.frame, weights, layout.units, self.unit_name)
+        self.units = UnitRows(layout.frame, layout.units, self.unit_name)
+        self.weights = self.units.weights(weights)
 
-        self._terms, self._constants = formulas.Regressors(terms, layout.frame, intercept=False), constants
+        self._terms = formulas.Regressors(terms, layout.frame, intercept=False)
+        self._constants = constants
         individual = [individual] if isinstance(individual, str) else list(individual)
         quoted = [f"`{name}`" if name in whole.columns and "`" not in name else name for name in individual]
         self._individual = (
@@ -73,8 +79,9 @@ class ChoiceData:
             frames.label_text(label) for code, label in enumerate(self.alternatives) if code != self.reference
         ]
         interacted = self._individual.names if self._individual else []
+        by_alternative = ["Intercept", *interacted] if constants else interacted
         self.columns_of = self._terms.columns_of | {
-            name: [f"{name}:{label}" for label in others] for name in ["Intercept"] * constants + interacted
+            name: [f"{name}:{label}" for label in others] for name in by_alternative
         }
         self.names = [
             *self.columns_of.get("Intercept", []),
@@ -142,20 +149,21 @@ class ChoiceData:
         names = frames.column(frame, self.alternative)
         alternatives = pd.factorize(names)[0] if any_alternative else self.alternatives.get_indexer(names)
         frames.refuse(names, alternatives < 0, "an alternative that the model was fitted with")
-        order = np.lexsort((alternatives, keys))
-        repeated = (np.diff(keys[order]) == 0) & (np.diff(alternatives[order]) == 0)
+        sorter = np.lexsort((alternatives, keys))
+        repeated = (np.diff(keys[sorter]) == 0) & (np.diff(alternatives[sorter]) == 0)
         if repeated.any():
-            position = order[repeated.argmax() + 1]
+            position = sorter[repeated.argmax() + 1]
             hint = "; if case ids restart for each person, give panel=" if self.panel is None else ""
             raise ValueError(
                 f"{self._case_name(frame, position)} lists alternative {names.iloc[position]} twice{hint}"
             )
-        case_starts = frames.starts_of(keys[order])
-        unit_starts = frames.starts_of(units[order][case_starts[:-1]])
-        return Layout(frame, positions, units, order, alternatives[order], case_starts, unit_starts, labels)
+        case_starts = frames.starts_of(keys[sorter])
+        unit_starts = frames.starts_of(units[sorter][case_starts[:-1]])
+        return Layout(frame, positions, units, sorter, alternatives[sorter], case_starts, unit_starts, labels)
 
     def _chosen(self, outcome: str, offered: Array) -> Array:
-        whole, layout = self.whole, self.layout
+        whole = self.whole
+        layout = self.layout
         if not offered.all():
             absent = whole[~offered]
             name = outcome.strip("`")
@@ -174,22 +182,23 @@ class ChoiceData:
                 raise ValueError(
                     f"{self._case_name(whole, int(empty.argmax()))} has no available alternative"
                 )
-        chosen = frames.binary(formulas.expression(outcome, layout.frame))[layout.order]
+        chosen = frames.binary(formulas.expression(outcome, layout.frame))[layout.sorter]
         counts = np.add.reduceat(chosen.astype(int), layout.case_starts[:-1])
         if (counts != 1).any():
             case = int((counts != 1).argmax())
-            name = self._case_name(layout.frame, layout.order[layout.case_starts[case]])
+            name = self._case_name(layout.frame, layout.sorter[layout.case_starts[case]])
             raise ValueError(f"{name} has {counts[case] or 'no'} chosen rows, but needs exactly one")
         return chosen
 
     def _require_each_chosen_and_refused(self) -> None:
         """Otherwise an alternative's constant is infinite. The usual cause is a misspelt label."""
-        layout, count = self.layout, len(self.alternatives)
+        layout = self.layout
+        count = len(self.alternatives)
         offers, picks = (np.bincount(layout.alternatives, each, count) for each in (None, self.chosen))
         one_sided = np.flatnonzero((offers > 0) & ((picks == 0) | (picks == offers)))
         if len(one_sided):
             code = one_sided[offers[one_sided].argmin()]
-            row = frames.row_name(layout.frame, layout.order[(layout.alternatives == code).argmax()])
+            row = frames.row_name(layout.frame, layout.sorter[(layout.alternatives == code).argmax()])
             raise ValueError(
                 f"alternative {frames.label_text(self.alternatives[code])!r} is offered in {offers[code]:,} of "
                 f"{self.chosen.sum():,} cases, first in {row}, and {'always' if picks[code] else 'never'} chosen, so "
@@ -197,14 +206,15 @@ class ChoiceData:
             )
 
     def _assemble(self, layout: Layout, varying: Array, individual: Array | None) -> Array:
-        varying = varying[layout.order]
+        varying = varying[layout.sorter]
         if not self._constants and individual is None:
             return np.ascontiguousarray(varying)
         dummies = layout.alternatives[:, None] == np.delete(np.arange(len(self.alternatives)), self.reference)
         interacted = (
-            [] if individual is None else [column[layout.order, None] * dummies for column in individual.T]
+            [] if individual is None else [column[layout.sorter, None] * dummies for column in individual.T]
         )
-        return np.hstack([*[dummies] * self._constants, varying, *interacted], dtype=float)
+        constants = [dummies] if self._constants else []
+        return np.hstack([*constants, varying, *interacted], dtype=float)
 
     def on(self, data: Any, *, names_matter: bool = False) -> tuple[pd.DataFrame, Layout, Array]:
         """New data with its layout and attributes. New alternatives are welcome unless the model names them."""
@@ -217,20 +227,12 @@ class ChoiceData:
         individual = self._individual.on(layout.frame) if self._individual else None
         return whole, layout, self._assemble(layout, self._terms.on(layout.frame), individual)
 
-    def differences(self) -> tuple[Array, Array]:
-        """The attributes of each alternative not chosen less those of the chosen one, and where each case's begin."""
-        others = np.diff(self.layout.case_starts) - 1
-        gaps = self.x[~self.chosen]
-        gaps -= np.repeat(self.x[self.chosen], others, axis=0)
-        if not len(gaps):
-            raise ValueError(f"every case has a single alternative; check case={self.case!r}")
-        counted = np.repeat(np.repeat(self.weights > 0, np.diff(self.layout.unit_starts)), others)
-        formulas.require_full_rank(
-            gaps if counted.all() else gaps[counted],
-            self.names,
-            "it does not vary within any case. A person-level variable belongs in individual=, or in an interaction",
-        )
-        return gaps, np.r_[0, np.cumsum(others)]
+    def case_labels(self) -> pd.Index:
+        if self.panel is None:
+            return self.layout.labels
+        firsts = self.layout.frame.iloc[self.layout.sorter[self.layout.case_starts[:-1]]]
+        columns = [self.case] if self.panel == self.case else [self.panel, self.case]
+        return pd.MultiIndex.from_frame(firsts[columns])
 
     def sources_for(self, layout: Layout) -> Array:
         """The fitted person behind each person of new data."""
@@ -245,5 +247,5 @@ class ChoiceData:
     def spread_out(self, whole: pd.DataFrame, layout: Layout, probabilities: Array) -> pd.Series:
         """Sorted rows' probabilities in the frame's own order, with zero where unavailable."""
         result = np.zeros(len(whole))
-        result[layout.positions[layout.order]] = probabilities
+        result[layout.positions[layout.sorter]] = probabilities
         return pd.Series(result, index=whole.index, name="probability")

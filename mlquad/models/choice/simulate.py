@@ -7,7 +7,6 @@ import pandas as pd
 
 from mlquad.models.choice.random_columns import correlated_columns, random_columns
 from mlquad.models.choice.tastes import DISTRIBUTIONS, Tastes
-from mlquad.models.likelihood_model import named_start
 from mlquad.support import checks
 from mlquad.support.streams import Stream, resolve_seed
 
@@ -45,9 +44,9 @@ def simulate_choices(
         DISTRIBUTIONS,
     )
     tastes = Tastes(names, kinds, correlated_columns(True, kinds, names, {}))
-    for name in [name for name in given if name.startswith("cor.") and name not in tastes.mixing.names]:
+    for name in [name for name in given if name.startswith("cor.") and name not in tastes.parameters.names]:
         given["cor." + ":".join(name[4:].split(":")[::-1])] = given.pop(name)
-    theta = tastes.mixing.from_report(np.nan_to_num(named_start(given, tastes.mixing.names)))
+    theta = tastes.parameters.from_report(np.nan_to_num(tastes.parameters.named_values(given, "params")))
 
     rng = Stream(resolve_seed(seed)).child("choices").generator()
     beta = tastes.coefficients(theta, rng.normal(size=(people, len(kinds), 1)))[..., 0]

@@ -1,4 +1,9 @@
-"""The distributions of a logit's coefficients."""
+"""The distributions of a choice model's coefficients.
+
+Each coefficient is link(mean + L h(u)) for standard normal u (see `Mixing`). The link is exp for a lognormal,
+max(0, .) for a censored normal, and otherwise the identity. In willingness-to-pay space the price's index is a
+scale, and the coefficients are scale * (w, -1).
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,7 +12,10 @@ import numpy as np
 from scipy import special
 
 from mlquad.estimation.integrands.mixing import Mixing
-from mlquad.models.logit.kernel import CENSORED, EXP, IDENTITY, LARGEST_LOG, NEGATIVE_EXP
+from mlquad.estimation.parameters.blocks import Block, Plain
+from mlquad.estimation.parameters.constraints import Constraints
+from mlquad.estimation.parameters.parameter_map import ParameterMap
+from mlquad.estimation.parameters.random_covariance import RandomCovariance
 from mlquad.support.checks import Array
 
 DISTRIBUTIONS = (
@@ -20,57 +28,89 @@ DISTRIBUTIONS = (
     "censored-normal",
 )
 LOGNORMALS = {"lognormal": 1.0, "negative-lognormal": -1.0}
-_LINKS = {"lognormal": EXP, "negative-lognormal": NEGATIVE_EXP, "censored-normal": CENSORED}
 # The standard deviation of each bounded shape on [-1, 1].
 _BOUNDED = {"uniform": 3**-0.5, "triangular": 6**-0.5}
 
+# exp(100) decides a choice as surely as anything larger, and its square is still a number.
+LARGEST_LOG = 100.0
+
 
 class Tastes:
-    """`kinds` gives the distribution of each random column. `price` is the price column in willingness-to-pay space."""
+    """`kinds` gives the distribution of each random column. `price` is the price column in willingness-to-pay space.
+
+    The parameters are the blocks "mean" and "covariance", and then any `others`.
+    """
 
     def __init__(
-        self, names: Sequence[str], kinds: Mapping[int, str], correlated: Sequence[int] = (), price: int = -1
+        self,
+        names: Sequence[str],
+        kinds: Mapping[int, str],
+        correlated: Sequence[int] = (),
+        price: int | None = None,
+        **others: Block,
     ) -> None:
-        self.names, self.kinds, self.price, self._correlated = list(names), dict(kinds), price, correlated
-        self.links = np.array(
-            [_LINKS.get(kinds.get(column, "fixed"), IDENTITY) for column in range(len(names))]
+        self.names = list(names)
+        self.kinds = dict(kinds)
+        self.price = price
+        self._correlated = correlated
+        self.mean_names = ["scale" if column == price else name for column, name in enumerate(names)]
+        random = list(kinds)
+        self.covariance = RandomCovariance(
+            [self.mean_names[column] for column in random], [[random.index(column) for column in correlated]]
         )
+        self.parameters = ParameterMap(mean=Plain(self.mean_names), covariance=self.covariance, **others)
         shapes = [kind if kind in _BOUNDED else "normal" for kind in kinds.values()]
-        labels = ["scale" if column == price else name for column, name in enumerate(names)]
-        self.mixing = Mixing(
-            labels, range(len(names)), list(kinds), [[list(kinds).index(c) for c in correlated]], shapes
-        )
+        self.mixing = Mixing(self.parameters, self.covariance, len(names), range(len(names)), random, shapes)
+
+    def _linked(self, column: int, index: Any) -> Any:
+        kind = self.kinds.get(column)
+        if kind in LOGNORMALS:
+            return LOGNORMALS[kind] * np.exp(np.minimum(index, LARGEST_LOG))
+        return np.maximum(index, 0) if kind == "censored-normal" else index
 
     def values(self, theta: Array, points: Array) -> Array:
         """The coefficients (n, K, m) as they are reported, at standard normal points (n, dim, m)."""
         values = self.mixing.indices(theta, points)
-        for column, kind in self.kinds.items():
-            if kind in LOGNORMALS:
-                values[:, column] = LOGNORMALS[kind] * np.exp(np.minimum(values[:, column], LARGEST_LOG))
-            elif kind == "censored-normal":
-                values[:, column] = np.maximum(values[:, column], 0)
+        for column in self.kinds:
+            values[:, column] = self._linked(column, values[:, column])
         return values
 
     def coefficients(self, theta: Array, points: Array) -> Array:
         """What multiplies each attribute in the utility."""
         values = self.values(theta, points)
-        if self.price >= 0:
+        if self.price is not None:
             scale = values[:, self.price].copy()
             values[:, self.price] = -1
             values *= scale[:, None]
         return values
 
-    def start(self, plain: Array, spreads: Array) -> Array:
-        """From the plain logit's coefficients, and the attributes' typical differences within a case."""
-        means, widths = plain.copy(), []
+    def start(self, plain: Array, spreads: Array) -> dict[str, Array]:
+        """The two blocks, from the plain logit's coefficients and the attributes' typical differences within a case."""
+        means = plain.copy()
+        widths = []
         for column, kind in self.kinds.items():
-            unit = 1 / spreads[column]
+            unit = 1 / spreads[column]  # a coefficient that moves utility by about 1
             if kind in LOGNORMALS:
                 means[column] = np.log(max(LOGNORMALS[kind] * plain[column], 0.05 * unit))
             elif kind == "censored-normal":
                 means[column] = max(plain[column], 0)
             widths.append(0.5 if kind in LOGNORMALS else 0.7 * unit / _BOUNDED.get(kind, 1))
-        return self.mixing.pack(means, np.diag(widths))
+        return {"mean": means, "covariance": self.covariance.from_factor(np.diag(widths))}
+
+    def implied_constraints(
+        self, constraints: Constraints, simpler: "Tastes", unit: float = 1.0
+    ) -> Constraints:
+        """Those on the means of a simpler model in preference space, from which this one starts.
+
+        Its coefficients are `unit` times these. A willingness to pay fixes no coefficient by itself, so 0 stands in.
+        """
+        columns = {name: column for column, name in enumerate(self.mean_names) if column != self.price}
+        fixed = {}
+        for name in columns.keys() & constraints.fixed.keys():
+            median = self._linked(columns[name], constraints.fixed[name])
+            fixed[name] = unit * float(median) if self.price is None else 0.0
+        groups = [[name for name in group if name in columns] for group in constraints.tied]
+        return Constraints(simpler.parameters, fixed, [group for group in groups if len(group) > 1])
 
     def in_preference_space(self) -> "Tastes":
         mirrored = {"lognormal": "negative-lognormal", "censored-normal": "normal"}
@@ -79,28 +119,32 @@ class Tastes:
 
     def from_preference_space(self, theta: Array) -> Array:
         """Divides by the typical scale. That is exact if the price coefficient is fixed and negative."""
-        means, factor = theta[: len(self.names)].copy(), self.mixing.factor(theta)
+        means = self.parameters.part(theta, "mean")
         is_log = np.array([self.kinds.get(column) in LOGNORMALS for column in range(len(means))])
+        is_price = np.arange(len(means)) == self.price
         scale = np.exp(means[self.price]) if is_log[self.price] else -means[self.price]
-        ratios = np.where(is_log, 1, 1 / scale)
-        ratios[self.price] = 1 if is_log[self.price] else -1
-        means = means * ratios - np.log(abs(scale)) * (is_log & (np.arange(len(means)) != self.price))
-        return self.mixing.pack(means, factor * ratios[self.mixing.random, None])
+        ratios = np.where(is_log, 1, np.where(is_price, -1, 1 / scale))
+        shifts = np.where(is_log & ~is_price, np.log(abs(scale)), 0)
+        factor = self.mixing.factor(theta) * ratios[self.mixing.random, None]
+        return self.parameters.pack(
+            mean=means * ratios - shifts, covariance=self.covariance.from_factor(factor)
+        )
 
     def moments(self, params: Array, column: int) -> tuple[Any, Any]:
         """A coefficient's mean and standard deviation, from the reported parameters. It is analytic."""
-        kind, centre = self.kinds.get(column), params[column]
+        kind = self.kinds.get(column)
+        centre = self.parameters.part(params, "mean")[column]
         if kind is None:
             return centre, 0.0
-        width = params[len(self.names) + list(self.kinds).index(column)]
+        width = self.parameters.part(params, "covariance")[list(self.kinds).index(column)]
         if kind in LOGNORMALS:
             size = np.exp(centre + width**2 / 2)
             return LOGNORMALS[kind] * size, size * np.sqrt(np.expm1(width**2))
         if kind == "censored-normal":
-            above, density = (
-                special.ndtr(centre / width),
-                np.exp(-((centre / width) ** 2) / 2) / np.sqrt(2 * np.pi),
-            )
+            if np.real(width) == 0:
+                return (centre, width) if np.real(centre) > 0 else (0.0, 0.0)
+            above = special.ndtr(centre / width)
+            density = np.exp(-((centre / width) ** 2) / 2) / np.sqrt(2 * np.pi)
             mean = centre * above + width * density
             return mean, np.sqrt(centre * mean + width**2 * above - mean**2)
         return centre, width * _BOUNDED.get(kind, 1)
@@ -109,14 +153,10 @@ class Tastes:
         """What the parameters imply for coefficients that are not normal."""
         notes = []
         for column, kind in self.kinds.items():
-            name = self.mixing.names[column]
+            name = self.mean_names[column]
             with np.errstate(all="ignore"):
                 mean, sd = self.moments(params, column)
-                median = (
-                    LOGNORMALS[kind] * np.exp(params[column])
-                    if kind in LOGNORMALS
-                    else max(params[column], 0)
-                )
+            median = self._linked(column, self.parameters.part(params, "mean")[column])
             if kind in _BOUNDED:
                 notes.append(
                     f"{name} is {kind}: sd.{name} is its half-width, and its standard deviation is {sd:.4g}."
@@ -126,7 +166,7 @@ class Tastes:
                     f"{name} is {kind}: the table shows the underlying normal. The coefficient has median "
                     f"{median:.4g}, mean {mean:.4g} and standard deviation {sd:.4g}."
                 )
-        if self.price >= 0:
+        if self.price is not None:
             notes.append(
                 f"Willingness-to-pay space: utility is scale * (coefficients' x - {self.names[self.price]})."
             )

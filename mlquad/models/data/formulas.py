@@ -18,7 +18,9 @@ _CONTEXT = {"np": np, "sqrt": np.sqrt, "factor": TRANSFORMS["C"]}
 
 
 def split_outside_brackets(text: str, separator: str) -> list[str]:
-    parts, depth, quote = [""], 0, None
+    parts = [""]
+    depth = 0
+    quote = None
     for character in text:
         if quote is None and depth == 0 and character == separator:
             parts.append("")
@@ -113,9 +115,11 @@ class Regressors:
 
     def __init__(self, terms: str, frame: pd.DataFrame, *, intercept: bool = True) -> None:
         formula = _parsed(terms if intercept else f"{terms} + 1")
-        self._terms, self.variables = terms, _variables(formula)
+        self._terms = terms
+        self.variables = _variables(formula)
         built = _evaluated(formula, frame, self.variables, terms)
-        self._spec, self._first = built.model_spec, 0 if intercept else 1
+        self._spec = built.model_spec
+        self._first = 0 if intercept else 1
         self.names = [str(name) for name in self._spec.column_names[self._first :]]
         self.columns_of = {
             str(term): [self._spec.column_names[k] for k in positions]
@@ -129,7 +133,8 @@ class Regressors:
 
     def take(self, frame: pd.DataFrame) -> Array:
         """The matrix (rows, names) for the frame that it was made from. It can be taken once."""
-        built, self._built = self._built, None
+        built = self._built
+        self._built = None
         return self._checked(built, frame)
 
     def on(self, frame: pd.DataFrame) -> Array:
@@ -158,14 +163,3 @@ def expression(text: str, frame: pd.DataFrame) -> pd.Series:
     if len(terms.names) != 1:
         raise ValueError(f"{text!r} must give one number in each row")
     return pd.Series(terms.take(frame)[:, 0], index=frame.index, name=text)
-
-
-def require_full_rank(matrix: Array, names: Sequence[str], constant_means: str) -> None:
-    gram = matrix.T @ matrix
-    sizes = np.sqrt(np.diag(gram))
-    if not sizes.all():
-        raise ValueError(f"cannot estimate {', '.join(np.array(names)[sizes == 0])}: {constant_means}")
-    values, axes = np.linalg.eigh(gram / np.outer(sizes, sizes))
-    involved = (axes[:, values < 1e-11] ** 2).sum(axis=1) > 1e-8
-    if involved.any():
-        raise ValueError(f"{', '.join(np.array(names)[involved])} are collinear; drop one of them")

@@ -85,6 +85,18 @@ def numbers(values: pd.Series) -> Array:
     return array
 
 
+def counts(values: pd.Series) -> Array:
+    array = numbers(values)
+    refuse(values, (array < 0) | (array % 1 != 0), "counts")
+    return array
+
+
+def positive_numbers(values: pd.Series) -> Array:
+    array = numbers(values)
+    refuse(values, array <= 0, "positive numbers")
+    return array
+
+
 def refuse(values: pd.Series, is_bad: Array, wanted: str) -> None:
     if is_bad.any():
         position = int(is_bad.argmax())
@@ -111,24 +123,6 @@ def coded(frame: pd.DataFrame, name: Hashable) -> tuple[Array, pd.Index]:
 
 def label_text(label: Any) -> str:
     return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)
-
-
-def by_unit(values: Array, units: Array, frame: pd.DataFrame, name: Hashable, unit_name: str) -> Array:
-    """The one value that each unit's rows share."""
-    shared = np.empty(units.max() + 1, dtype=values.dtype)
-    shared[units[::-1]] = values[::-1]
-    refuse(frame[name], shared[units] != values, f"the same value in all rows of a {unit_name}")
-    return shared
-
-
-def unit_weights(frame: pd.DataFrame, name: Hashable | None, units: Array, unit_name: str) -> Array:
-    if name is None:
-        return np.ones(units.max() + 1)
-    values = numbers(column(frame, name))
-    refuse(frame[name], values < 0, "weights that are not negative")
-    if not values.any():
-        raise ValueError(f"the weights in column {name!r} are all zero")
-    return by_unit(values, units, frame, name, unit_name)
 
 
 def starts_of(sorted_codes: Array) -> Array:

@@ -24,7 +24,9 @@ def parse_mixed(formula: str) -> MixedFormula:
             raise ValueError(f"expected cbind(successes, failures), got {outcome!r}")
         outcome, failures = arguments
 
-    fixed, bars, offsets = ["1"], [], []
+    fixed = ["1"]
+    bars = []
+    offsets = []
     for summand in split_outside_brackets(terms, "+"):
         term, *removed = split_outside_brackets(summand, "-")
         parts = split_outside_brackets(term[1:-1], "|") if term.startswith("(") and term.endswith(")") else []

@@ -7,11 +7,10 @@ import numpy as np
 from mlquad.compiler.kernels import helper, kernel
 from mlquad.compiler.lanes import any_above, as_lanes, total, where_positive
 from mlquad.estimation.integrands.index_kernel import implements_conditional
+from mlquad.models.choice.tastes import LARGEST_LOG
 from mlquad.support.checks import Array
 
 IDENTITY, EXP, NEGATIVE_EXP, CENSORED = range(4)
-# exp(100) decides a choice as surely as anything larger, and its square is still a number.
-LARGEST_LOG = 100.0
 
 
 class LogitData(NamedTuple):
@@ -33,7 +32,8 @@ def _apply_links(data: LogitData, index: Any, value: Any, slope: Any, bend: Any)
         if data.links[k] == IDENTITY:
             value[k] = index[k]
         elif data.links[k] == CENSORED:
-            value[k], slope[k] = max(index[k], 0.0), where_positive(index[k], 1.0, 0.0)
+            value[k] = max(index[k], 0.0)
+            slope[k] = where_positive(index[k], 1.0, 0.0)
             # The kink's curvature is a point mass that no node would hit; a narrow normal stands in for it.
             distance = index[k] / data.kink_widths[k]
             bend[k] = np.exp(-0.5 * distance * distance) / (data.kink_widths[k] * np.sqrt(2 * np.pi))
@@ -68,15 +68,16 @@ def _add_case_derivatives(
         mean[k] = 0.0
     # Three rows at a time stay in registers. A short last group repeats a row, with no share.
     for a in range(first, last, 3):
-        b, c = min(a + 1, last - 1), min(a + 2, last - 1)
-        share_a, share_b, share_c = (
-            shares[a - first],
-            shares[b - first] * (b - a),
-            shares[c - first] * (c - b),
-        )
+        b = min(a + 1, last - 1)
+        c = min(a + 2, last - 1)
+        share_a = shares[a - first]
+        share_b = shares[b - first] * (b - a)
+        share_c = shares[c - first] * (c - b)
         is_last = 1.0 if c == last - 1 else 0.0
         for k in range(len(mean)):
-            part_a, part_b, part_c = share_a * x[a, k], share_b * x[b, k], share_c * x[c, k]
+            part_a = share_a * x[a, k]
+            part_b = share_b * x[b, k]
+            part_c = share_c * x[c, k]
             part = part_a + part_b + part_c
             gradient[k] -= part
             mean[k] += part
@@ -90,9 +91,11 @@ def _add_case_derivatives(
 @helper
 def _through_price(price: int, value: Any, gradient: Any, hessian: Any, pulled: Any) -> None:
     """The chain rule for beta_k = value_k value_price, and beta_price = -value_price."""
-    scale, size = value[price], len(value)
+    scale = value[price]
+    size = len(value)
     value[price] = -1.0
-    corner, own_gradient = 0.0, 0.0
+    corner = 0.0
+    own_gradient = 0.0
     for k in range(size):
         pulled[k] = 0.0
         for j in range(size):
@@ -105,7 +108,8 @@ def _through_price(price: int, value: Any, gradient: Any, hessian: Any, pulled: 
     for k in range(size):
         hessian[max(k, price), min(k, price)] = scale * pulled[k] + gradient[k]
         gradient[k] *= scale
-    hessian[price, price], gradient[price] = corner, own_gradient
+    hessian[price, price] = corner
+    gradient[price] = own_gradient
 
 
 @helper
@@ -120,11 +124,16 @@ def _through_links(links: Array, slope: Any, bend: Any, gradient: Any, hessian: 
 
 @implements_conditional(LogitData)
 def _log_likelihood(
-    data: Any, unit: Any, index: Any, gradient: Any, hessian: Any, order: Any, scratch: Any
+    data: Any, unit: Any, index: Any, gradient: Any, hessian: Any, wants_derivatives: Any, scratch: Any
 ) -> Any:
-    size, x = len(index), data.gaps
-    value, slope, bend = scratch[:size], scratch[size : 2 * size], scratch[2 * size : 3 * size]
-    beta, mean, odds = scratch[3 * size : 4 * size], scratch[4 * size : 5 * size], scratch[5 * size :]
+    size = len(index)
+    x = data.gaps
+    value = scratch[:size]
+    slope = scratch[size : 2 * size]
+    bend = scratch[2 * size : 3 * size]
+    beta = scratch[3 * size : 4 * size]
+    mean = scratch[4 * size : 5 * size]
+    odds = scratch[5 * size :]
     _apply_links(data, index, value, slope, bend)
     for k in range(size):
         beta[k] = (
@@ -135,9 +144,11 @@ def _log_likelihood(
             hessian[k, j] = 0.0
 
     # The denominators are multiplied up, and a logarithm is taken only before their product could overflow.
-    log_likelihood, product = 0.0, 1.0
+    log_likelihood = 0.0
+    product = 1.0
     for case in range(data.unit_starts[unit], data.unit_starts[unit + 1]):
-        first, last = data.case_starts[case], data.case_starts[case + 1]
+        first = data.case_starts[case]
+        last = data.case_starts[case + 1]
         shift = _odds(x, first, last, beta, odds)
         denominator = 1.0
         if any_above(shift, 0.0):
@@ -147,13 +158,14 @@ def _log_likelihood(
             denominator += odds[row]
         product *= denominator
         if any_above(product, 1e250):
-            log_likelihood, product = log_likelihood - np.log(product), 1.0
-        if order:
+            log_likelihood = log_likelihood - np.log(product)
+            product = 1.0
+        if wants_derivatives:
             inverse = 1 / denominator
             for row in range(last - first):
                 odds[row] *= inverse
             _add_case_derivatives(x, first, last, odds, mean, gradient, hessian)
-    if order:
+    if wants_derivatives:
         if data.price >= 0:
             _through_price(data.price, value, gradient, hessian, mean)
         _through_links(data.links, slope, bend, gradient, hessian)
@@ -172,11 +184,14 @@ def mean_probabilities(
     out: Array,
 ) -> None:
     """Adds to each row its probability, weighted over its person's coefficients (n, blocks, K * WIDTH)."""
-    beta, weight, odds = as_lanes(coefficients), as_lanes(weights), as_lanes(scratch)
+    beta = as_lanes(coefficients)
+    weight = as_lanes(weights)
+    odds = as_lanes(scratch)
     written = 0
     for i in range(len(units)):
         for case in range(unit_starts[units[i]], unit_starts[units[i] + 1]):
-            first, last = case_starts[case], case_starts[case + 1]
+            first = case_starts[case]
+            last = case_starts[case + 1]
             for block in range(beta.shape[1]):
                 _odds(x, first, last, beta[i, block], odds)
                 denominator = 0.0

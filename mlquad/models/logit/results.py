@@ -23,18 +23,18 @@ class MixedLogitFit(Fit):
         It averages over the population's coefficients. With `conditional=True` it averages over those of
         each person, given that person's choices in the fitted data.
         """
-        model, theta, proposal = self._context
-        choices, likelihood = model._data, model._model.integrand
+        logit, theta, proposal, _ = self._state
+        choices = logit.choices
+        likelihood = logit.integrand
         whole, layout, x = choices.on(data)
         # Against each case's first row, one utility is zero, so the denominator cannot underflow.
         gaps = x - x[layout.case_starts[layout.cases]]
-        starts, most = layout.case_starts[layout.unit_starts], int(np.diff(layout.case_starts).max())
+        starts = layout.case_starts[layout.unit_starts]
+        most = int(np.diff(layout.case_starts).max())
 
         def summand(units: Array, points: Array, weights: Array) -> Array:
-            blocks, out = (
-                in_blocks(model._tastes.coefficients(theta, points)),
-                np.zeros(np.diff(starts)[units].sum()),
-            )
+            blocks = in_blocks(logit.tastes.coefficients(theta, points))
+            out = np.zeros(np.diff(starts)[units].sum())
             weights = np.pad(weights, [(0, 0), (0, -weights.shape[1] % WIDTH)])
             mean_probabilities(
                 gaps,
@@ -59,9 +59,11 @@ class MixedLogitFit(Fit):
 
     def conditional_coefficients(self) -> pd.DataFrame:
         """Each person's mean coefficients given their choices, within 1% of the spread of those in the population."""
-        model, theta, proposal = self._context
-        tastes, likelihood = model._tastes, model._model.integrand
-        count, columns = len(likelihood.labels), range(len(tastes.names))
+        logit, theta, proposal, _ = self._state
+        tastes = logit.tastes
+        likelihood = logit.integrand
+        count = len(likelihood.labels)
+        columns = range(len(tastes.names))
         spreads = np.array([tastes.moments(self._record.params, column)[1] or np.inf for column in columns])
         means = unit_means(
             lambda units, points, weights: (tastes.values(theta, points) @ weights[..., None])[..., 0],
@@ -70,7 +72,7 @@ class MixedLogitFit(Fit):
             lambda means: np.maximum(0.01 * spreads, 1e-3 * np.abs(means)),
             Conditioning(likelihood, theta, proposal, np.arange(count)),
         )
-        return pd.DataFrame(means, index=likelihood.labels, columns=tastes.mixing.names[: len(columns)])
+        return pd.DataFrame(means, index=likelihood.labels, columns=tastes.mean_names)
 
     def wtp(self, price: str | None = None) -> pd.DataFrame:
         """Willingness to pay, -E b_k / E b_price, with its standard error by the delta method.
@@ -78,8 +80,8 @@ class MixedLogitFit(Fit):
         With a fixed price coefficient that is the mean in the population, and rows `sd.k` give the
         spread. A fit in willingness-to-pay space needs no `price`.
         """
-        tastes = self._context.model._tastes
-        if tastes.price >= 0:
+        tastes = self._state.estimand.tastes
+        if tastes.price is not None:
             column = tastes.names.index(
                 checks.one_of("price", price or tastes.names[tastes.price], [tastes.names[tastes.price]])
             )
@@ -87,11 +89,13 @@ class MixedLogitFit(Fit):
             column = tastes.names.index(checks.one_of("price", price, tastes.names))
         others = [k for k in range(len(tastes.names)) if k != column]
         varying = [
-            k for k in others if k in tastes.kinds and (tastes.price >= 0 or column not in tastes.kinds)
+            k
+            for k in others
+            if k in tastes.kinds and (tastes.price is not None or column not in tastes.kinds)
         ]
 
         def ratios(params: Array) -> Array:
-            unit = 1.0 if tastes.price >= 0 else -1 / tastes.moments(params, column)[0]
+            unit = 1.0 if tastes.price is not None else -1 / tastes.moments(params, column)[0]
             spreads = [tastes.moments(params, k)[1] * np.sign(np.real(unit)) for k in varying]
             return unit * np.array([tastes.moments(params, k)[0] for k in others] + spreads)
 

@@ -1,25 +1,13 @@
 """The normal CDF in one and in several dimensions, for 16 nodes at a time."""
 
-import math
 from typing import Any
 
 import numpy as np
 
 from mlquad.compiler.kernels import helper, kernel
 from mlquad.compiler.lanes import as_lanes, ndtri, ndtri_exp, scaled_tail, total, where_positive
+from mlquad.compiler.special import log_cdf_and_slope
 from mlquad.support.checks import Array
-
-_DENSITY_AT_ZERO = 1 / math.sqrt(2 * math.pi)
-
-
-@helper
-def log_cdf_and_slope(t: Any) -> tuple[Any, Any]:
-    """log Phi(t) and its derivative. Neither underflows in the lower tail."""
-    scaled, bell = scaled_tail(abs(t)), np.exp(-0.5 * t * t)
-    ratio = where_positive(t, 1 - scaled * bell, scaled)
-    return np.log(ratio) - where_positive(t, 0.0, 0.5 * t * t), where_positive(
-        t, bell, 1.0
-    ) * _DENSITY_AT_ZERO / ratio
 
 
 @helper
@@ -52,7 +40,8 @@ def _genz_gradient(
             slope += pull[k] * np.exp(log_u[k] + 0.5 * (e[k] - t[k]) * (e[k] + t[k]))
         slope *= 1 / factor[k, k]
         row = most + k * (k + 1) // 2
-        gradient[k], gradient[row + k] = slope, -slope * t[k]
+        gradient[k] = slope
+        gradient[row + k] = -slope * t[k]
         for j in range(k):
             gradient[row + j] = -slope * e[j]
             pull[j] -= slope * factor[k, j]
@@ -67,22 +56,27 @@ def orthant_logs(
     `bounds` is (cases, blocks, dim) and `log_u` (cases or 1, blocks, inner nodes, dim - 1), in lanes. Either
     may have fewer blocks than `logs`, and each then serves an equal run. `gradients` may be empty.
     """
-    limits, draws, work = as_lanes(bounds), as_lanes(log_u), as_lanes(scratch)
-    out, out_gradients, most = as_lanes(logs), as_lanes(gradients), factors.shape[1]
-    t, e, slopes, pull = (
-        work[:most],
-        work[most : 2 * most],
-        work[2 * most : 3 * most],
-        work[3 * most : 4 * most],
-    )
-    gradient, blocks, count = work[4 * most :], out.shape[1], draws.shape[2]
+    limits = as_lanes(bounds)
+    draws = as_lanes(log_u)
+    work = as_lanes(scratch)
+    out = as_lanes(logs)
+    out_gradients = as_lanes(gradients)
+    most = factors.shape[1]
+    t = work[:most]
+    e = work[most : 2 * most]
+    slopes = work[2 * most : 3 * most]
+    pull = work[3 * most : 4 * most]
+    gradient = work[4 * most :]
+    blocks = out.shape[1]
+    count = draws.shape[2]
     for case in range(len(sizes)):
         for q in range(len(gradient)):
             gradient[q] = 0.0
         for block in range(blocks):
             own_limits = limits[case, block * limits.shape[1] // blocks]
             own_draws = draws[min(case, len(draws) - 1), block * draws.shape[1] // blocks]
-            shift, mass = 0.0, 1.0
+            shift = 0.0
+            mass = 1.0
             for node in range(count):
                 log_probability = _genz(sizes[case], own_limits, factors[case], own_draws[node], t, e, slopes)
                 share = 1.0
@@ -92,10 +86,8 @@ def orthant_logs(
                     # One exponential rescales either the sum so far or the new term, whichever is smaller.
                     gap = log_probability - shift
                     smaller = np.exp(-abs(gap))
-                    mass, shift = (
-                        where_positive(gap, mass * smaller + 1, mass + smaller),
-                        max(shift, log_probability),
-                    )
+                    mass = where_positive(gap, mass * smaller + 1, mass + smaller)
+                    shift = max(shift, log_probability)
                     share = where_positive(gap, 1.0, smaller) / mass
                 if len(gradients):
                     _genz_gradient(sizes[case], factors[case], own_draws[node], t, e, slopes, pull, gradient)
@@ -123,8 +115,13 @@ def orthant_sums(
 
     It needs no logarithms: a factor can underflow only if the probability does.
     """
-    u, weight, work, size = as_lanes(cube), as_lanes(weights), as_lanes(scratch), factors.shape[1]
-    product, cdf, e = work[0], work[1], work[2:]
+    u = as_lanes(cube)
+    weight = as_lanes(weights)
+    work = as_lanes(scratch)
+    size = factors.shape[1]
+    product = work[0]
+    cdf = work[1]
+    e = work[2:]
     for case in range(len(bounds)):
         factor = factors[case]
         e[0, 0] = bounds[case, 0] / factor[0, 0]
@@ -133,7 +130,8 @@ def orthant_sums(
             lanes = 0.0
             for start in range(0, u.shape[1], RUN):
                 for b in range(RUN):
-                    product[b], cdf[b] = first * weight[replicate, start + b], first
+                    product[b] = first * weight[replicate, start + b]
+                    cdf[b] = first
                 for k in range(1, size):
                     for b in range(RUN):
                         e[k - 1, b] = ndtri(max(u[replicate, start + b, k - 1] * cdf[b], 1e-305))

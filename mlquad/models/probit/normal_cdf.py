@@ -18,7 +18,9 @@ from mlquad.support.checks import Array
 from mlquad.support.meter import Meter
 from mlquad.support.workers import Workers
 
-_REPLICATES, _FIRST_LEVEL, _CHUNK = 12, 6, 2**12
+_REPLICATES = 12
+_FIRST_LEVEL = 6
+_CHUNK = 2**12
 # Phi of this many standard deviations is 1, and of minus as many squared is 0.
 _FAR = 40.0
 
@@ -44,10 +46,16 @@ def normal_cdf(
     """
     tolerance = Tolerance.of(1e-5 if atol is None and rtol is None else atol, rtol)
     bounds, correlations, shape = _standardised(upper, cov)
-    (count, dim), sobol = bounds.shape, Sobol(Uniform(max(bounds.shape[1] - 1, 1)), seed)
+    count, dim = bounds.shape
+    sobol = Sobol(Uniform(max(bounds.shape[1] - 1, 1)), seed)
     bounds, factors = _ordered(bounds, correlations)
-    sums, value, error = np.zeros((count, _REPLICATES)), np.zeros(count), np.zeros(count)
-    pending, masses, done, obstacle = np.arange(count), np.zeros(_REPLICATES), 0, None
+    sums = np.zeros((count, _REPLICATES))
+    value = np.zeros(count)
+    error = np.zeros(count)
+    pending = np.arange(count)
+    masses = np.zeros(_REPLICATES)
+    done = 0
+    obstacle = None
 
     def run(_: None, task: tuple[Array, Array, Array]) -> Array:
         cases, cube, weights = task
@@ -98,10 +106,8 @@ def _nodes(sobol: Sobol, level: int, span: range, dim: int) -> tuple[Array, Arra
 
 
 def _standardised(upper: ArrayLike, cov: ArrayLike) -> tuple[Array, Array, tuple[int, ...]]:
-    bounds, matrices = (
-        np.atleast_1d(np.asarray(upper, dtype=float)),
-        np.atleast_2d(checks.finite_array("cov", cov)),
-    )
+    bounds = np.atleast_1d(np.asarray(upper, dtype=float))
+    matrices = np.atleast_2d(checks.finite_array("cov", cov))
     dim = bounds.shape[-1]
     if np.isnan(bounds).any():
         raise ValueError(f"upper holds nan at position {tuple(np.argwhere(np.isnan(bounds))[0].tolist())}")
@@ -125,8 +131,11 @@ def _standardised(upper: ArrayLike, cov: ArrayLike) -> tuple[Array, Array, tuple
 def _ordered(bounds: Array, correlations: Array) -> tuple[Array, Array]:
     """Bounds and Cholesky factors with the most restrictive variable first at each step (Genz and Bretz 2009)."""
     count, dim = bounds.shape
-    cases, columns = np.arange(count), np.zeros((count, dim, dim))
-    left, variances, order = bounds.copy(), np.ones((count, dim)), np.zeros((count, dim), dtype=int)
+    cases = np.arange(count)
+    columns = np.zeros((count, dim, dim))
+    left = bounds.copy()
+    variances = np.ones((count, dim))
+    order = np.zeros((count, dim), dtype=int)
     is_used = np.zeros((count, dim), dtype=bool)
     for k in range(dim):
         sd = np.sqrt(np.maximum(variances, 1e-16))
@@ -137,5 +146,6 @@ def _ordered(bounds: Array, correlations: Array) -> tuple[Array, Array]:
         columns[cases, pick, k] = sd[cases, pick]
         # The later bounds are judged with this variable at its truncated mean.
         mean = -np.sqrt(2 / np.pi) / special.erfcx(-left[cases, pick] / sd[cases, pick] / np.sqrt(2))
-        left, variances = left - columns[:, :, k] * mean[:, None], variances - columns[:, :, k] ** 2
+        left = left - columns[:, :, k] * mean[:, None]
+        variances = variances - columns[:, :, k] ** 2
     return bounds[cases[:, None], order], columns[cases[:, None], order]

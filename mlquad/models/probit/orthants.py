@@ -1,6 +1,5 @@
 """Probit probabilities as normal orthants: one alternative against the others of its case."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,41 +8,10 @@ from mlquad.compiler.kernels import aligned, in_blocks
 from mlquad.compiler.lane_math import WIDTH
 from mlquad.estimation.integrands.interface import NotFiniteError
 from mlquad.models.choice.long_data import Layout
+from mlquad.models.probit.error_covariance import ErrorCovariance
 from mlquad.models.probit.kernel import orthant_logs
 from mlquad.support import checks
 from mlquad.support.checks import Array
-
-
-class ErrorCovariance:
-    """The errors less the reference alternative's have covariance L L', with L[0, 0] = 1 to fix the scale."""
-
-    def __init__(self, labels: Sequence[str], reference: int) -> None:
-        self.others = np.delete(np.arange(len(labels)), reference)
-        self.labels = [labels[code] for code in self.others.tolist()]
-        self._columns, self._rows = (index[1:] for index in np.triu_indices(len(self.others)))
-        self.names = [
-            f"chol.{self.labels[j]}:{self.labels[i]}" for i, j in zip(self._rows, self._columns, strict=True)
-        ]
-        self.pivots = np.flatnonzero(self._rows == self._columns)
-
-    def factor(self, values: Array) -> Array:
-        factor = np.eye(len(self.others), dtype=values.dtype)
-        factor[self._rows, self._columns] = values
-        return factor
-
-    def report(self, values: Array) -> Array:
-        """With a positive diagonal, as the sign of a column is not identified."""
-        return values * np.where(np.diag(self.factor(values)).real < 0, -1, 1)[self._columns]
-
-    def independent(self) -> Array:
-        """The values for independent errors of equal variance."""
-        return np.linalg.cholesky((1 + np.eye(len(self.others))) / 2)[self._rows, self._columns]
-
-    def slopes(self) -> Array:
-        """The derivative of the factor in each value."""
-        slopes = np.zeros((len(self.names), len(self.others), len(self.others)))
-        slopes[np.arange(len(self.names)), self._rows, self._columns] = 1
-        return slopes
 
 
 class Factors(NamedTuple):
@@ -58,7 +26,8 @@ class Orthants:
     """
 
     def __init__(self, layout: Layout, x: Array, rows: Array, covariance: ErrorCovariance) -> None:
-        self.covariance, self.dim = covariance, len(covariance.others)
+        self.covariance = covariance
+        self.dim = len(covariance.others)
         cases = layout.cases[rows]
         self.sizes = np.diff(layout.case_starts)[cases] - 1
         rivals = layout.case_starts[cases, None] + np.arange(self.dim)
@@ -98,14 +67,16 @@ class Orthants:
         return Factors(factors[position], slopes[..., rows, columns].mT[position])
 
     def logs(
-        self, cases: Array, bounds: Array, factors: Array, log_u: Array, size: int, order: int
+        self, cases: Array, bounds: Array, factors: Array, log_u: Array, size: int, wants_gradients: bool
     ) -> tuple[Array, Array]:
         """Log probabilities (cases, size) at `size` outer nodes, and their gradients (cases, dim + entries, size).
 
         `bounds` is (cases, dim, size or 1). `log_u` is laid out as `orthant_logs` wants it.
         """
-        width, count = size + -size % WIDTH, self.dim * (self.dim + 3) // 2
-        logs, gradients = aligned((len(cases), width)), aligned((len(cases) if order else 0, count, width))
+        width = size + -size % WIDTH
+        count = self.dim * (self.dim + 3) // 2
+        logs = aligned((len(cases), width))
+        gradients = aligned((len(cases) if wants_gradients else 0, count, width))
         scratch = aligned((4 * self.dim + count) * WIDTH)
         orthant_logs(
             in_blocks(bounds),

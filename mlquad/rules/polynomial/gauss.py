@@ -31,7 +31,8 @@ def _laguerre(size: int) -> tuple[Array, Array]:
     nodes = linalg.eigvalsh_tridiagonal(2 * orders + 1, orders[1:])
     nodes = nodes[nodes < 680]
     # One Newton step restores the small nodes' relative accuracy.
-    last, before = special.eval_laguerre(size, nodes), special.eval_laguerre(size - 1, nodes)
+    last = special.eval_laguerre(size, nodes)
+    before = special.eval_laguerre(size - 1, nodes)
     nodes = nodes - nodes * last / (size * (last - before))
     slope = size * (special.eval_laguerre(size, nodes) - special.eval_laguerre(size - 1, nodes)) / nodes
     return nodes, (1 / slope) ** 2 / nodes

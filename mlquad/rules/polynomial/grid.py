@@ -21,9 +21,11 @@ class Grid(Hierarchy):
     measure: Measure
 
     def __init__(self, measure: Measure, family: str) -> None:
-        self.measure, self.dim = measure, measure.dim
+        self.measure = measure
+        self.dim = measure.dim
         self._family = family_for(family, measure)
-        self.family, self.nested = family, self._family.nested
+        self.family = family
+        self.nested = self._family.nested
         self._orders = [1]
 
     @abstractmethod
@@ -39,11 +41,14 @@ class Grid(Hierarchy):
 
     def _first_order(self, start: int, is_enough: Callable[[int], bool]) -> int | None:
         """The least order from `start` on that passes a monotone test, by galloping and bisection."""
-        low, high, last = start, start, self._family.last_order
+        low = start
+        high = start
+        last = self._family.last_order
         while high <= last and not is_enough(high):
             if high == last:
                 return None
-            low, high = high + 1, min(2 * high - start + 1, last)
+            low = high + 1
+            high = min(2 * high - start + 1, last)
         while low < high <= last:
             middle = (low + high) // 2
             low, high = (low, middle) if is_enough(middle) else (middle + 1, high)

@@ -35,7 +35,8 @@ class Monomial(Hierarchy):
             raise ValueError(
                 f"Monomial does not fit {measure!r}: it needs a Normal measure. Use Smolyak or Product."
             )
-        self.measure, self.dim = measure, measure.dim
+        self.measure = measure
+        self.dim = measure.dim
         self.variant = checks.one_of("variant", variant, ("left", "right"))
         self._degrees = (3, 5, 11) if 3 <= self.dim <= 5 else (3, 5)
         self.max_level = len(self._degrees)
@@ -47,7 +48,8 @@ class Monomial(Hierarchy):
         if level == 1:
             return [([math.sqrt(d)], 1 / (2 * d))]
         if level == 2:
-            axis, diagonal = [math.sqrt(d + 2)], [math.sqrt(d / 2 + 1)] * 2
+            axis = [math.sqrt(d + 2)]
+            diagonal = [math.sqrt(d / 2 + 1)] * 2
             return [([], 2 / (d + 2)), (axis, (4 - d) / (2 * (d + 2) ** 2)), (diagonal, (d + 2) ** -2.0)]
         return [(orbit["generator"], orbit["weight"]) for orbit in tables()[f"stroud-11-{self.variant}-{d}"]]
 
@@ -59,7 +61,8 @@ class Monomial(Hierarchy):
 
     def at(self, level: int) -> Quadrature:
         self._require_buildable(self.size(self.checked_level(level)))
-        nodes, weights = [], []
+        nodes = []
+        weights = []
         for generator, weight in self._orbits(level):
             values = _signed_arrangements(generator)
             for coordinates in itertools.combinations(range(self.dim), len(generator)):

@@ -26,7 +26,8 @@ class Product(Grid):
         self.prune = checks.positive("prune", prune, or_zero=True)
         if self.prune >= 1:
             raise ValueError(f"prune is a fraction of the largest weight and must be below 1, got {prune}")
-        self.rate, self.nested = ASSUMED_SMOOTHNESS / self.dim, self.nested and not self.prune
+        self.rate = ASSUMED_SMOOTHNESS / self.dim
+        self.nested = self.nested and not self.prune
         self._freeze()
 
     def _count(self, order: int) -> int:
@@ -35,7 +36,8 @@ class Product(Grid):
         # A node's weight loses a share of the allowance in each coordinate. Rounding shares down bounds the count.
         sizes = np.abs(self._family.rule(order)[1])
         shares = np.log(sizes / sizes.max()) / np.log(self.prune)
-        counts, one = np.ones(1), np.bincount((shares[shares <= 1] * _BINS).astype(int))
+        counts = np.ones(1)
+        one = np.bincount((shares[shares <= 1] * _BINS).astype(int))
         for _ in range(self.dim):
             counts = np.minimum(np.convolve(counts, one)[: _BINS + 1], 1e100)
         return int(counts.sum())
@@ -45,9 +47,11 @@ class Product(Grid):
 
     def _build(self, order: int) -> tuple[Array, Array]:
         line, line_weights = self._family.rule(order)
-        nodes, weights = np.empty((1, 0)), np.ones(1)
+        nodes = np.empty((1, 0))
+        weights = np.ones(1)
         for _ in range(self.dim):
             table = np.outer(weights, line_weights / np.abs(line_weights).max())
             rows, columns = np.nonzero(np.abs(table) >= max(self.prune, 1e-300))
-            nodes, weights = np.column_stack([nodes[rows], line[columns]]), table[rows, columns]
+            nodes = np.column_stack([nodes[rows], line[columns]])
+            weights = table[rows, columns]
         return nodes, weights / weights.sum()

@@ -98,7 +98,8 @@ def _count_nodes(family: LineFamily, costs: tuple[int, ...], order: int) -> int:
     def by_cost(new_nodes: Array) -> Array:
         counts = np.eye(1, budget + 1)[0]
         for step in steps:
-            before, counts = np.minimum(counts, 1e100), np.zeros(budget + 1)
+            before = np.minimum(counts, 1e100)
+            counts = np.zeros(budget + 1)
             for k in np.flatnonzero(new_nodes[: budget // step + 1]):
                 counts[k * step :] += new_nodes[k] * before[: budget + 1 - k * step]
         return counts
@@ -171,7 +172,9 @@ def _combine(family: LineFamily, costs: tuple[int, ...], order: int) -> tuple[Ar
     codes = np.random.PCG64(0).random_raw((len(costs), len(values)))
     codes[:, ids[0]] = 0
 
-    keys, weights, blocks = [], [], []
+    keys = []
+    weights = []
+    blocks = []
     for orders, members in groups.items():
         table = np.array(members)
         spans = [ids[starts[k - 1] : starts[k]] for k in orders]

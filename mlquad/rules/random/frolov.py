@@ -37,7 +37,8 @@ class Frolov(Hierarchy):
     stream: Stream
 
     def __init__(self, measure: Measure, seed: int | None = None) -> None:
-        self.measure, self.dim = as_measure(measure), measure.dim
+        self.measure = as_measure(measure)
+        self.dim = measure.dim
         if not 2 <= self.dim <= 10:
             raise ValueError(
                 f"Frolov serves dimensions 2 to 10, not {self.dim}; use Sobol, Smolyak or Product"
@@ -111,7 +112,8 @@ def points_in_cube(dim: int, density: int, anchor: Array) -> Array:
     offsets = np.zeros((1, 0))  # integer coordinates, less the cube's centre
     for count in range(1, dim + 1):
         normals, widths = _slabs(dim, count)
-        reach, grown = widths * scale * (1 + 1e-9), []
+        reach = widths * scale * (1 + 1e-9)
+        grown = []
         for first in range(0, len(offsets), 2048):
             prefixes = offsets[first : first + 2048]
             used = prefixes @ normals[:, :-1].T

@@ -27,7 +27,9 @@ class Antithetic(RandomPoints):
                 "Apply it first, and other wrappers or starting_at afterwards."
             )
         self._rule = rule
-        self.rate, self.nested, self.max_level = rule.rate, rule.nested, rule.max_level
+        self.rate = rule.rate
+        self.nested = rule.nested
+        self.max_level = rule.max_level
         self.protocols = rule.protocols - {IndependentDraws}
         super().__init__(rule.measure, rule.seed)
 

@@ -37,7 +37,8 @@ class ControlVariates(Wrapper):
                 f"ControlVariates needs a rule of random points, such as MonteCarlo or Sobol; got {rule!r}"
             )
         checks.function("controls", controls)
-        self._controls, self._means = controls, checks.finite_array("means", means).reshape(-1)
+        self._controls = controls
+        self._means = checks.finite_array("means", means).reshape(-1)
         first = rule.level_with(16 * (len(self._means) + 1))
         super().__init__(rule.starting_at(first))
         # A level's weights depend on all its nodes, so it has to fit in memory.

@@ -29,7 +29,8 @@ class ImportanceSampling(Wrapper):
         super().__init__(rule)
         if self._rule.measure is None:
             raise TypeError(f"ImportanceSampling needs a rule built on a measure, got {rule!r}")
-        self._proposal, self.measure = self._rule.measure, as_measure(measure)
+        self._proposal = self._rule.measure
+        self.measure = as_measure(measure)
         if measure.dim != rule.dim:
             raise ValueError(f"measure has {measure.dim} dimensions but {rule!r} has {rule.dim}")
         extremes = measure.from_cube(np.repeat([[1e-15], [1 - 1e-15]], rule.dim, axis=1))

@@ -76,7 +76,9 @@ class _WeightLadder:
     """Solves for each level once, extending the Cholesky factor where the nodes extend the last ones."""
 
     def __init__(self, rule: Rule, measure: Measure, smoothness: int) -> None:
-        self._rule, self.measure, self._smoothness = rule, measure, smoothness
+        self._rule = rule
+        self.measure = measure
+        self._smoothness = smoothness
         self._levels: list[Quadrature] = []
         self._factor = np.empty((0, 0))
         self._lock = threading.Lock()

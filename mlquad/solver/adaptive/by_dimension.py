@@ -33,14 +33,17 @@ class _TensorDifferences:
 
     def __init__(self, axis: Hierarchy, dim: int, workers: Workers, meter: Meter) -> None:
         self.rules: Sequence[Hierarchy] = [axis] * dim
-        self._axis, self._workers, self._meter = axis, workers, meter
+        self._axis = axis
+        self._workers = workers
+        self._meter = meter
         self._centre = float(axis.at(1).nodes[0, 0])
         self._lines: dict[int, tuple[Array, Array, Array]] = {}
         self._sizes: dict[int, int] = {1: 1}
         # Nodes are looked up by a sum of random 64-bit codes, one for each coordinate off the centre.
         self._codes = np.random.PCG64(0)
         self._code_of: dict[float, Array] = {self._centre: np.zeros(dim, dtype=np.uint64)}
-        self._keys, self._values = np.empty(0, dtype=np.uint64), np.empty(0)
+        self._keys = np.empty(0, dtype=np.uint64)
+        self._values = np.empty(0)
         self.spent: dict[Index, int] = {}
 
     def cost(self, index: Index) -> int:
@@ -53,7 +56,8 @@ class _TensorDifferences:
         if level not in self._lines:
             ladder = Ladder(self._axis, [level - 1, level])
             span = range(ladder.shells[-1].span.stop)
-            nodes, (coarse, fine) = ladder.nodes(span)[:, 0], ladder.weights(ladder.levels, span)
+            nodes = ladder.nodes(span)[:, 0]
+            coarse, fine = ladder.weights(ladder.levels, span)
             codes = [
                 self._code_of.setdefault(x, self._codes.random_raw(len(self.rules))) for x in nodes.tolist()
             ]
@@ -74,7 +78,8 @@ class _TensorDifferences:
             nodes = np.full((len(span), len(self.rules)), self._centre)
             first, last = np.searchsorted(bounds, [span.start, span.stop - 1], side="right") - 1
             for k in range(first, last + 1):
-                low, high = max(bounds[k], span.start), min(bounds[k + 1], span.stop)
+                low = max(bounds[k], span.start)
+                high = min(bounds[k + 1], span.stop)
                 positions = np.unravel_index(new[low:high] - edges[k], keys[k].shape)[1:]
                 for (d, line), position in zip(axes[k], positions, strict=True):
                     nodes[low - span.start : high - span.start, d] = line[0][position]
@@ -87,7 +92,8 @@ class _TensorDifferences:
             self._meter.add(len(part))
         known = np.concatenate([self._keys, all_keys[new]])
         order = np.argsort(known, kind="stable")
-        self._keys, self._values = known[order], np.concatenate(parts)[order]
+        self._keys = known[order]
+        self._values = np.concatenate(parts)[order]
 
         for k, (index, own) in enumerate(zip(indices, axes, strict=True)):
             self.spent[index] = int(bounds[k + 1] - bounds[k])

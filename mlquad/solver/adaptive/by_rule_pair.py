@@ -38,7 +38,8 @@ class _GrowingLadder:
 
 
 def _run(shared: tuple[NestedIntegrand, _GrowingLadder], task: tuple[Array, int]) -> Array:
-    (integrand, inner), (z, level) = shared, task
+    integrand, inner = shared
+    z, level = task
     with numpy_settings():
         return integrand.level_values(z, inner.upto(level), [level], [level])[0]
 
@@ -48,7 +49,9 @@ class _Cells:
 
     def __init__(self, outer: Hierarchy, workers: Workers, meter: Meter) -> None:
         self._integrand, self._inner = workers.shared
-        self._outer, self._workers, self._meter = _GrowingLadder(outer), workers, meter
+        self._outer = _GrowingLadder(outer)
+        self._workers = workers
+        self._meter = meter
         self.rules: Sequence[Hierarchy] = (outer, self._inner.rule)
         self._g: dict[Index, Array] = {}  # g_j on the nodes that outer level i adds
         self._spent: dict[Index, int] = {}
@@ -56,12 +59,14 @@ class _Cells:
         self._tensor: dict[Index, Array] = {}
 
     def cost(self, index: Index) -> int:
-        (i, j), (outer, inner) = index, self.rules
+        i, j = index
+        outer, inner = self.rules
         return (outer.size(i) - (outer.size(i - 1) if outer.nested and i > 1 else 0)) * inner.size(j)
 
     def evaluate(self, indices: list[Index]) -> Iterator[Array]:
         for i, j in indices:
-            ladder, before = self._outer.upto(i), self._meter.spent
+            ladder = self._outer.upto(i)
+            before = self._meter.spent
             z = ladder.nodes(ladder.shells[i - 1].span)
             self._g[i, j] = self._level_values(z, i, j) if len(z) else self._g[i - 1, j][:0]
             self._spent[i, j] = self._meter.spent - before
@@ -82,7 +87,8 @@ class _Cells:
         return np.concatenate([self._g[shell, j] for shell in range(1 if self.rules[0].nested else i, i + 1)])
 
     def _level_values(self, z: Array, i: int, j: int) -> Array:
-        inner, kept = self._inner.upto(j), self._kept.pop(i, None)
+        inner = self._inner.upto(j)
+        kept = self._kept.pop(i, None)
         size = len(inner.span(j))
         room = _KEPT_VALUES - sum(values.size for values in self._kept.values())
         can_keep = (
@@ -102,8 +108,10 @@ class _Cells:
         return np.concatenate(parts)
 
     def _reusing(self, z: Array, i: int, j: int, kept: Array | None) -> Array:
-        inner, integrand = self._inner.upto(j), self._integrand
-        block, parts = integrand.block_size(z.shape[1], inner.rule.dim), [] if kept is None else [kept]
+        inner = self._inner.upto(j)
+        integrand = self._integrand
+        block = integrand.block_size(z.shape[1], inner.rule.dim)
+        parts = [] if kept is None else [kept]
         with numpy_settings():
             for span in chunks(inner.shells[j - 1].span, block):
                 row_blocks = chunks(range(len(z)), max(block // len(span), 1))

@@ -43,7 +43,8 @@ class GrowingSum:
     """`known` holds the differences so far, and `frontier` a forecast of all that lies beyond each next index."""
 
     def __init__(self, differences: Differences) -> None:
-        self._source, self._rules = differences, differences.rules
+        self._source = differences
+        self._rules = differences.rules
         self.known: dict[Index, Array] = {}
         self._frontier: dict[Index, Array] = {}
 
@@ -162,14 +163,16 @@ class GrowingSum:
             return f"{next(ended, self._rules[0])!r} has no finer level; a kink or a singularity suits Sobol better"
 
         batch: set[Index] = set()
-        cost, gain = 0, 0.0
+        cost = 0
+        gain = 0.0
         for index in sorted(reachable, key=lambda index: -share[index] / max(self._source.cost(index), 1)):
             missing = self._missing(index, batch)
             extra = sum(map(self._source.cost, missing))
             if cost + extra > meter.remaining:
                 continue
             batch |= missing
-            cost, gain = cost + extra, gain + share[index]
+            cost = cost + extra
+            gain = gain + share[index]
             if gain >= removable / 2 and (np.isfinite(gain) or cost > meter.spent):
                 break
         # What still fits the budget is not worth doing if it cannot dent the error.
@@ -179,7 +182,8 @@ class GrowingSum:
 
     def _missing(self, index: Index, planned: set[Index]) -> set[Index]:
         """The index and the lower ones it needs. A vanishing neighbour thus blocks no direction."""
-        missing, pending = set(), [index]
+        missing = set()
+        pending = [index]
         while pending:
             current = pending.pop()
             if current not in self.known and current not in planned and current not in missing:

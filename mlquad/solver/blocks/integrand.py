@@ -36,7 +36,9 @@ class NestedIntegrand:
     def __init__(self, F: Callable[..., Any], phi: Callable[..., Any], log: bool) -> None:
         checks.function("F", F)
         checks.function("phi", phi)
-        self.F, self.phi, self.log = F, phi, log
+        self.F = F
+        self.phi = phi
+        self.log = log
         self._trailing: dict[str, tuple[int, ...]] = {}
 
     def values(self, u: Array, z: Array) -> Array:

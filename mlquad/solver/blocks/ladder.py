@@ -25,7 +25,9 @@ class Shell(NamedTuple):
 
 class Ladder:
     def __init__(self, rule: Hierarchy, levels: Sequence[int], *, keep_nodes: bool = False) -> None:
-        self.rule, self.levels, self.nested = rule, sorted(levels), rule.nested
+        self.rule = rule
+        self.levels = sorted(levels)
+        self.nested = rule.nested
         self._weights: dict[int, Array] = {}
         if rule.offers(PointSequence):
             stops = [rule.size(level) for level in self.levels]
@@ -75,7 +77,8 @@ class Ladder:
         table = np.zeros((len(levels), len(span)))
         for row, level in zip(table, levels, strict=True):
             own = self._spans[level]
-            start, stop = max(own.start, span.start), min(own.stop, span.stop)
+            start = max(own.start, span.start)
+            stop = min(own.stop, span.stop)
             if start < stop:
                 row[start - span.start : stop - span.start] = (
                     self._weights[level][start - own.start : stop - own.start]

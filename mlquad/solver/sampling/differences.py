@@ -54,7 +54,8 @@ class RulePair:
 
         Unless `strict`, a value of F that is not finite gives NaN rather than an error.
         """
-        j, levels = level.inner, level.ends
+        j = level.inner
+        levels = level.ends
         if not self.inner.offers(Replicable):
             g = self.integrand.level_values(z, self._ladder(level), levels, levels if strict else [])
         elif self.inner.offers(AlikeHalves) and not level.is_first:

@@ -6,25 +6,27 @@ from mlquad.levels.replicates import KNOWN_QUANTILE
 from mlquad.levels.tolerance import Tolerance
 from mlquad.rules.protocols import AlikeHalves, Exhaustive, IndependentDraws, Replicable
 from mlquad.solver.sampling.differences import Level
-from mlquad.solver.sampling.samplers import REPLICATES, Setup
+from mlquad.solver.sampling.samplers import REPLICATES, SamplingSetup
 from mlquad.support.arrays import numpy_settings
 from mlquad.support.checks import Array
 from mlquad.support.meter import Meter
 from mlquad.support.streams import Stream
 
-_COPIES, _POINTS = 16, 16
+_COPIES = 16
+_POINTS = 16
 _FINEST = 14
 _COUNTS = 2.0 ** np.arange(8, 60, 0.5)
 
 
-def choose_first_level(setup: Setup, stream: Stream, tolerance: Tolerance, meter: Meter) -> int:
+def choose_first_level(setup: SamplingSetup, stream: Stream, tolerance: Tolerance, meter: Meter) -> int:
     """The level that minimises the forecast cost. Coarser ones are dropped from the telescoping sum."""
     problem = setup.problem
     if not problem.inner.offers(Replicable):
         is_small = problem.inner.offers(Exhaustive) and problem.inner.size(problem.inner.max_level or 1) <= 64
         return problem.inner.max_level or 1 if is_small else 1
     z, factors = _pilot_nodes(setup, stream)
-    budget, best = meter.remaining / 4, 1
+    budget = meter.remaining / 4
+    best = 1
     g: dict[int, Array] = {}
     differences: dict[int, Array] = {}
     for j in range(1, min(_FINEST, (problem.inner.max_level or 99) - 2) + 1):
@@ -47,7 +49,7 @@ def choose_first_level(setup: Setup, stream: Stream, tolerance: Tolerance, meter
     return best
 
 
-def _pilot_nodes(setup: Setup, stream: Stream) -> tuple[Array, Array]:
+def _pilot_nodes(setup: SamplingSetup, stream: Stream) -> tuple[Array, Array]:
     outer = setup.problem.outer
     if setup.population is not None or outer.offers(IndependentDraws):
         z, factors = setup.draw(stream, range(_COPIES * _POINTS))
@@ -59,10 +61,11 @@ def _pilot_nodes(setup: Setup, stream: Stream) -> tuple[Array, Array]:
 
 
 def _forecasts(
-    setup: Setup, g: dict[int, Array], differences: dict[int, Array], tolerance: Tolerance
+    setup: SamplingSetup, g: dict[int, Array], differences: dict[int, Array], tolerance: Tolerance
 ) -> dict[int, float]:
     """The total cost with each pilot level as the first. Variances are in units of the one to be reached."""
-    problem, levels = setup.problem, list(g)
+    problem = setup.problem
+    levels = list(g)
     finest = g[levels[-1]]
     unit = tolerance.at(np.abs(finest.mean(axis=0)) + finest.std(axis=0) / 16) * 0.85 / KNOWN_QUANTILE
 

@@ -32,8 +32,10 @@ class MultilevelSum:
 
     @classmethod
     def of(cls, samplers: list[Sampler], inner: Hierarchy) -> Self:
-        means, variances = np.array([each.mean for each in samplers]), _guarded_variances(samplers, inner)
-        total, variance = means.sum(axis=0), variances.sum(axis=0)
+        means = np.array([each.mean for each in samplers])
+        variances = _guarded_variances(samplers, inner)
+        total = means.sum(axis=0)
+        variance = variances.sum(axis=0)
         freedoms = np.array([np.broadcast_to(each.freedom, variance.shape) for each in samplers])
         noise = bound_on_sum(variances[:, 0], freedoms[:, 0])
         # A kink makes a deterministic rule slow and erratic, so a clearly measured gap counts several times.
@@ -69,7 +71,8 @@ def _bias(means: Array, errors: Array, finest: int, inner: Hierarchy) -> Array:
     if not inner.offers(Replicable):
         # Sampling noise in a mean is part of `noise` already; here only its size matters.
         return tail(list(np.hypot(means, errors)), inner)
-    means, errors = means[-4:], errors[-4:]
+    means = means[-4:]
+    errors = errors[-4:]
     # The bias follows the inner sum's variance, unless clearly measured means fall more slowly.
     order = np.full(means.shape[1], min(2 * inner.rate, 1.5))
     clear = np.abs(means) > 4 * errors

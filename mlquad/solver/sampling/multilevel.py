@@ -15,8 +15,8 @@ from mlquad.solver.sampling.samplers import (
     Census,
     Draws,
     Sampler,
-    Setup,
-    Task,
+    SamplingSetup,
+    SamplingTask,
     run_task,
     sampler_for,
 )
@@ -30,14 +30,17 @@ from mlquad.support.workers import Workers
 _BIAS_SHARE = 0.15
 _OUTER_SHARE = 1 / 3
 # Outer nodes that the first level, the next ones, and later additions begin with.
-_FIRST_COUNT, _NEXT_COUNT, _LATER_COUNT = 1024, 256, 128
+_FIRST_COUNT = 1024
+_NEXT_COUNT = 256
+_LATER_COUNT = 128
 # No level grows by more in one round, so that plans rest on current variances and an interrupt loses little.
 _GROWTH = 8
 _FINER_OUTER_RULE = "finer outer rule"
 
 
 def solve_by_sampling(problem: RulePair, tolerance: Tolerance, meter: Meter) -> Result:
-    outer, inner = problem.outer, problem.inner
+    outer = problem.outer
+    inner = problem.inner
     seeds = [rule.stream for rule in (outer, inner) if rule.stream is not None]
     stream = seeds[0].child(*seeds[-1].seed_sequence().generate_state(4))
     last = outer.max_level or 99
@@ -46,7 +49,9 @@ def solve_by_sampling(problem: RulePair, tolerance: Tolerance, meter: Meter) -> 
     runs: list[_Run] = []
     try:
         while True:
-            setup = Setup(problem, None if outer.offers(Replicable) else Population.of(outer, outer_level))
+            setup = SamplingSetup(
+                problem, None if outer.offers(Replicable) else Population.of(outer, outer_level)
+            )
             first = first or choose_first_level(setup, stream.child("pilot"), tolerance, meter)
             with Workers(setup, meter.executor) as workers:
                 runs.append(_Run(workers, stream.child(outer_level), tolerance, meter))
@@ -67,9 +72,13 @@ class _Run:
     """The levels of one multilevel estimate, for one outer population if there is any."""
 
     def __init__(self, workers: Workers, stream: Stream, tolerance: Tolerance, meter: Meter) -> None:
-        self._workers, self._stream, self._tolerance, self._meter = workers, stream, tolerance, meter
-        self._setup: Setup = workers.shared
-        self._outer, self._inner = self._setup.problem.outer, self._setup.problem.inner
+        self._workers = workers
+        self._stream = stream
+        self._tolerance = tolerance
+        self._meter = meter
+        self._setup: SamplingSetup = workers.shared
+        self._outer = self._setup.problem.outer
+        self._inner = self._setup.problem.inner
         self._samplers: list[Sampler] = []
         self.is_started = False
         self._shape: tuple[int, ...] = ()
@@ -113,13 +122,13 @@ class _Run:
         self.is_started = True
         return True
 
-    def _new_plan(self, level: Level, count: int) -> tuple[Sampler, list[Task]]:
+    def _new_plan(self, level: Level, count: int) -> tuple[Sampler, list[SamplingTask]]:
         sampler = sampler_for(
             self._setup, level, self._stream.child(level.inner), count, self._meter.remaining
         )
         return sampler, sampler.request(count)
 
-    def _carry_out(self, plans: list[tuple[Sampler, list[Task]]]) -> None:
+    def _carry_out(self, plans: list[tuple[Sampler, list[SamplingTask]]]) -> None:
         tasks = [task for _, own in plans for task in own]
         results = self._workers.map(run_task, tasks, small=_cost(plans) < SMALL_BATCH)
         for sampler, own in plans:
@@ -138,7 +147,8 @@ class _Run:
 
     def _look_for_rare_events(self, estimate: MultilevelSum) -> bool:
         """Samples on where a level has shown no variation, or hardly any. Returns whether it did."""
-        base, wanted = self._samplers[0], {}
+        base = self._samplers[0]
+        wanted = {}
         constant = base.moments.sums[2, 0] == 0
         # An event that n draws have missed has a probability below 4 / n.
         if constant.any() and base.count < min(4 / self._tolerance.at(estimate.value)[constant].min(), 2**18):
@@ -157,7 +167,8 @@ class _Run:
 
     def _improve(self, estimate: MultilevelSum) -> str | None:
         target = self._tolerance.at(np.maximum(np.abs(estimate.value), estimate.noise))
-        population, finest = self._setup.population, self._samplers[-1].level.inner
+        population = self._setup.population
+        finest = self._samplers[-1].level.inner
         if population is not None and (estimate.sure_outer_error > _OUTER_SHARE * target).any():
             if population.level != self._outer.max_level:
                 return _FINER_OUTER_RULE
@@ -208,7 +219,8 @@ class _Run:
 
     def _hopeless(self, forecast: float, shortfall: float) -> str | None:
         """Without a budget from the user, stop early if even the best possible rate cannot succeed."""
-        meter, population = self._meter, self._setup.population
+        meter = self._meter
+        population = self._setup.population
         if (
             not meter.has_default_limit
             or meter.spent < 10**7
@@ -224,7 +236,7 @@ class _Run:
             f"max_evaluations={checks.count_text(meter.limit)}"
         )
 
-    def _affordable(self, wanted: dict[Sampler, int]) -> list[tuple[Sampler, list[Task]]]:
+    def _affordable(self, wanted: dict[Sampler, int]) -> list[tuple[Sampler, list[SamplingTask]]]:
         """Plans for these counts, cut back to the budget."""
         left = self._meter.remaining
         asked = sum((count - each.count) * each.row_cost for each, count in wanted.items())
@@ -247,7 +259,8 @@ class _Run:
         return plans
 
     def result(self, obstacle: str | None) -> Result:
-        estimate, shape = MultilevelSum.of(self._samplers, self._inner), self._shape
+        estimate = MultilevelSum.of(self._samplers, self._inner)
+        shape = self._shape
         rows = [
             LevelRow(
                 each.level.inner,
@@ -272,5 +285,5 @@ class _Run:
         )
 
 
-def _cost(plans: list[tuple[Sampler, list[Task]]]) -> int:
+def _cost(plans: list[tuple[Sampler, list[SamplingTask]]]) -> int:
     return sum(sampler.row_cost * task.rows for sampler, tasks in plans for task in tasks)

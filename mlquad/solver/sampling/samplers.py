@@ -26,7 +26,7 @@ _ENDLESS_LEVEL = 56
 
 
 @dataclass(frozen=True)
-class Setup:
+class SamplingSetup:
     """What workers receive once."""
 
     problem: RulePair
@@ -40,7 +40,7 @@ class Setup:
         return nodes[0], None if ratios is None else ratios.T
 
 
-class Task(NamedTuple):
+class SamplingTask(NamedTuple):
     function: Callable[..., Any]
     level: Level
     stream: Stream
@@ -48,7 +48,7 @@ class Task(NamedTuple):
     details: tuple[Any, ...]
 
 
-def run_task(setup: Setup, task: Task) -> tuple[tuple[int, ...], Any]:
+def run_task(setup: SamplingSetup, task: SamplingTask) -> tuple[tuple[int, ...], Any]:
     """The shape of F's values, which only a process that has called F knows, and the task's result."""
     with numpy_settings():
         result = task.function(setup, task.level, task.stream, *task.details)
@@ -68,15 +68,17 @@ class Sampler(ABC):
     moments: Moments  # of single values, for diagnosis
     grows_by_doubling = False
 
-    def __init__(self, setup: Setup, level: Level, stream: Stream) -> None:
-        self.setup, self.level, self._stream = setup, level, stream
+    def __init__(self, setup: SamplingSetup, level: Level, stream: Stream) -> None:
+        self.setup = setup
+        self.level = level
+        self._stream = stream
         self.row_cost = setup.problem.cost(level)
         self._task_rows = task_rows(self.row_cost, setup.problem.outer.dim)
         self.count = 0
         self.spent = 0
 
     @abstractmethod
-    def request(self, wanted: int) -> list[Task]: ...
+    def request(self, wanted: int) -> list[SamplingTask]: ...
 
     @abstractmethod
     def accept(self, results: list[Any]) -> None:
@@ -97,7 +99,7 @@ class Sampler(ABC):
             return np.nan_to_num(self.moments.central(4) / self.moments.central(2) ** 2, nan=3, posinf=3)
 
 
-def _run_draws(setup: Setup, level: Level, stream: Stream, span: range) -> Moments:
+def _run_draws(setup: SamplingSetup, level: Level, stream: Stream, span: range) -> Moments:
     z, factors = setup.draw(stream.child("outer"), span)
     _, y = setup.problem.sample(z, level, stream.child("inner"), span.start)
     return Moments.of(_in_channels(y, factors))
@@ -106,9 +108,9 @@ def _run_draws(setup: Setup, level: Level, stream: Stream, span: range) -> Momen
 class Draws(Sampler):
     """Independent outer nodes."""
 
-    def request(self, wanted: int) -> list[Task]:
+    def request(self, wanted: int) -> list[SamplingTask]:
         spans = chunks(range(self.count, wanted), self._task_rows)
-        return [Task(_run_draws, self.level, self._stream, len(span), (span,)) for span in spans]
+        return [SamplingTask(_run_draws, self.level, self._stream, len(span), (span,)) for span in spans]
 
     def accept(self, results: list[Moments]) -> None:
         for part in results:
@@ -124,7 +126,13 @@ class Draws(Sampler):
 
 
 def _run_replicates(
-    setup: Setup, level: Level, stream: Stream, outer_level: int, copies: range, span: range, whole: range
+    setup: SamplingSetup,
+    level: Level,
+    stream: Stream,
+    outer_level: int,
+    copies: range,
+    span: range,
+    whole: range,
 ) -> tuple[Array, Moments]:
     nodes, ratios = setup.problem.outer.through(Replicable).copies(
         stream.child("outer"), outer_level, copies, span
@@ -141,25 +149,28 @@ class Replicates(Sampler):
     """Independent randomisations of the outer rule. Past its last level, more of them."""
 
     grows_by_doubling = True
-    _level, _copies = 0, 0
+    _level = 0
+    _copies = 0
 
-    def request(self, wanted: int) -> list[Task]:
+    def request(self, wanted: int) -> list[SamplingTask]:
         outer = self.setup.problem.outer
         level = self._level if self.count else 1
         while level != outer.max_level and REPLICATES * outer.size(level) < wanted:
             level += 1
         size = outer.size(level)
         if level == self._level:
-            copies, span = range(self._copies, 2 * self._copies), range(size)
+            copies = range(self._copies, 2 * self._copies)
+            span = range(size)
         else:
             reused = outer.size(self._level) if self.count and outer.offers(AlikeHalves) else 0
-            copies, span = range(REPLICATES), range(reused, size)
+            copies = range(REPLICATES)
+            span = range(reused, size)
         spans = list(chunks(span, self._task_rows)) if outer.offers(AlikeHalves) else [span]
         groups = chunks(copies, max(self._task_rows // len(span), 1))
         parts = [(group, part) for group in groups for part in spans]
         self._plan = level, copies, span, parts
         return [
-            Task(_run_replicates, self.level, self._stream, len(c) * len(s), (level, c, s, span))
+            SamplingTask(_run_replicates, self.level, self._stream, len(c) * len(s), (level, c, s, span))
             for c, s in parts
         ]
 
@@ -167,20 +178,20 @@ class Replicates(Sampler):
         level, copies, span, parts = self._plan
         if len(results) < len(parts):
             return
-        sums, moments = np.zeros((copies.stop, *results[0][0].shape[1:])), None
+        sums = np.zeros((copies.stop, *results[0][0].shape[1:]))
+        moments = None
         if span.start or copies.start:
-            sums[: self._copies], moments = self._sums, self.moments
+            sums[: self._copies] = self._sums
+            moments = self.moments
         for (group, _), (part, part_moments) in zip(parts, results, strict=True):
             sums[group.start : group.stop] += part
             moments = part_moments.plus(moments)
         assert moments is not None
         self._sums: Array = sums
-        self.moments, self._level, self._copies, self.count = (
-            moments,
-            level,
-            copies.stop,
-            copies.stop * span.stop,
-        )
+        self.moments = moments
+        self._level = level
+        self._copies = copies.stop
+        self.count = copies.stop * span.stop
         self.mean = sums.mean(axis=0) / span.stop
         self.variance = variance_of_mean(sums / span.stop - self.mean, axis=0)
 
@@ -194,7 +205,7 @@ class Replicates(Sampler):
 
 
 def _run_visits(
-    setup: Setup, level: Level, stream: Stream, effort: int, span: range
+    setup: SamplingSetup, level: Level, stream: Stream, effort: int, span: range
 ) -> tuple[Array, Array, Array, Moments]:
     assert setup.population is not None
     repeats = 2 if setup.problem.inner.offers(Replicable) else 1
@@ -214,17 +225,22 @@ class Census(Sampler):
 
     _effort = 0
 
-    def request(self, wanted: int) -> list[Task]:
-        population, is_noisy = self.setup.population, self.setup.problem.inner.offers(Replicable)
+    def request(self, wanted: int) -> list[SamplingTask]:
+        population = self.setup.population
+        is_noisy = self.setup.problem.inner.offers(Replicable)
         assert population is not None
         if self.count and (wanted <= self.count or not is_noisy):
             return []
         effort = max(wanted - self.count, len(population))
-        ends, stream = population.visits(effort if is_noisy else 0)[1], self._stream.child("pass", self.count)
+        ends = population.visits(effort if is_noisy else 0)[1]
+        stream = self._stream.child("pass", self.count)
         repeats = 2 if is_noisy else 1
         spans = list(chunks(range(ends[-1]), max(self._task_rows // repeats, 1)))
         self._plan = effort, repeats * int(ends[-1]), len(spans)
-        return [Task(_run_visits, self.level, stream, repeats * len(span), (effort, span)) for span in spans]
+        return [
+            SamplingTask(_run_visits, self.level, stream, repeats * len(span), (effort, span))
+            for span in spans
+        ]
 
     def accept(self, results: list[Any]) -> None:
         if not results or len(results) < self._plan[2]:
@@ -241,7 +257,9 @@ class Census(Sampler):
         self.mean = share * mean + (1 - share) * before[0]
         self.variance = share**2 * variance + (1 - share) ** 2 * before[1]
         self._fourth: Array = share**4 * fourth + (1 - share) ** 4 * before[2]
-        self.moments, self._effort, self.count = moments, self._effort + effort, self.count + rows
+        self.moments = moments
+        self._effort = self._effort + effort
+        self.count = self.count + rows
 
     @property
     def freedom(self) -> Array:
@@ -254,7 +272,7 @@ class Census(Sampler):
         return self.setup.population.level
 
 
-def sampler_for(setup: Setup, level: Level, stream: Stream, wanted: float, budget: float) -> Sampler:
+def sampler_for(setup: SamplingSetup, level: Level, stream: Stream, wanted: float, budget: float) -> Sampler:
     """The sampler that suits about `wanted` outer nodes."""
     outer = setup.problem.outer
     if setup.population is None:

@@ -1,13 +1,16 @@
 """Each model's analytic gradient and Hessian against differences of its own objective."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import mlquad as mq
-from mlquad.estimation.refine import by_unit as engine
+from mlquad.estimation.options import Options
+from mlquad.estimation.parameters.constraints import Constraints
+from mlquad.estimation.refine.dispatch import workbench
+from mlquad.estimation.refine.rough_fit import climb
+from mlquad.estimation.refine.workbench import DEFAULT
+from mlquad.support.meter import Meter
 
 CHOICES = mq.simulate_choices({"x": 0.5, "w": 0.5, "p": -1.0, "sd.x": 1.0}, 30, 4, seed=0)
 
@@ -45,16 +48,19 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("centre", [False, True])
+@pytest.mark.parametrize(("centre", "is_tied"), [(False, False), (True, False), (True, True)])
 @pytest.mark.parametrize("name", MODELS)
-def test_derivatives(name, centre):
-    built = MODELS[name]()
-    options = engine.Options(centre=centre).checked(built._model.integrand)
-    theta = built._default_start(options)[0]
-    theta = theta + 0.05 * np.random.default_rng(0).normal(size=len(theta))
-    with engine._procedure(replace(built._model, start=theta), options) as procedure:
-        objective = procedure.objective
-        procedure._climb("default", procedure._everyone_at(7)[0], theta)
+def test_derivatives(name, centre, is_tied):
+    estimand = MODELS[name]()._estimand
+    options = Options(centre=centre).checked(estimand.integrand)
+    names = estimand.parameters.names
+    constraints = Constraints(estimand.parameters, tied=[names[:2]] if is_tied else None)
+    meter = Meter(None, False)
+    start = estimand.default_start(constraints, options, meter)
+    start = start + 0.05 * np.random.default_rng(0).normal(size=len(start))
+    with workbench(estimand.criterion(constraints), start, options, meter) as bench:
+        objective, theta = bench.objective, bench.start
+        climb(bench, DEFAULT, bench.everyone_at(7), theta)
         local, moves = objective.local(theta), 1e-6 * np.eye(len(theta))
         slopes = [(objective.value(theta + move) - objective.value(theta - move)) / 2e-6 for move in moves]
         bends = [

@@ -62,7 +62,7 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
     [
         (lambda text: text[:-20], "not valid JSON"),
         (lambda text: "[]", "lacks"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "upgrade mlquad"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 3'), "upgrade mlquad"),
         (lambda text: text.replace('"format_version": 1', '"format_version": "1"'), "must be a number"),
         (lambda text: re.sub(r'("x": )[-.\d]+', r"\1null", text, count=1), "params must all be finite"),
         (lambda text: text.replace('"covariance"', '"other"'), "'covariance' is missing"),

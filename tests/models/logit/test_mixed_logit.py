@@ -198,7 +198,7 @@ def test_recovers_each_distribution(kind):
 )
 def test_likelihood_equals_a_literal_one(kind, quantile):
     data = mq.simulate_choices({"x": 1.0}, 4, 3, seed=0)
-    likelihood = mq.MixedLogit("choice ~ x", data, **IDS, random={"x": kind})._model.integrand
+    likelihood = mq.MixedLogit("choice ~ x", data, **IDS, random={"x": kind})._estimand.integrand
     p = np.linspace(0.001, 0.999, 21)
     utilities = data["x"].to_numpy().reshape(4, 3, 3, 1) * quantile(p)
     expected = (

@@ -147,7 +147,7 @@ def test_one_choice_beside_two_thousand():
     assert fit.converged and fit.llf_obs.iloc[:5].max() < -745  # exp of this underflows
     assert_agree(fit, accurate)
     assert_allclose(fit.bse, accurate.bse, rtol=0.03)
-    assert len(model(data)._gaps) == 2 * (5 * 2000 + 300)
+    assert len(model(data)._estimand.integrand.data.gaps) == 2 * (5 * 2000 + 300)
 
 
 @pytest.mark.parametrize("cov", ["hessian", "opg", "sandwich"])
@@ -263,7 +263,7 @@ def test_budget_gives_the_best_fit_so_far(tidy):
 def test_threads_do_not_change_the_fit(tidy, monkeypatch):
     expected = model(tidy).fit(tol=0.02)
     monkeypatch.setenv("MLQUAD_NUM_THREADS", "1")
-    monkeypatch.setattr("mlquad.estimation.nodes.passes._TASK_UNITS", 7)
+    monkeypatch.setattr("mlquad.estimation.nodes.batching._TASK_UNITS", 7)
     assert_same(model(tidy).fit(tol=0.02), expected)
 
 

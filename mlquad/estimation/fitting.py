@@ -1,0 +1,43 @@
+"""The one path from a model to its `Fit`: check, find a start, estimate, and report."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mlquad.estimation.estimand import AnyFit, Estimand
+from mlquad.estimation.options import Options
+from mlquad.estimation.parameters.constraints import Constraints
+from mlquad.estimation.refine.dispatch import estimate
+from mlquad.estimation.results.assembly import fit_record
+from mlquad.support.checks import Array
+from mlquad.support.meter import Meter
+
+
+def fit_estimand(estimand: Estimand[AnyFit], options: Options) -> AnyFit:
+    options = options.checked(estimand.integrand)
+    constraints = Constraints(estimand.parameters, options.fixed, options.tied)
+    estimand.check(constraints)
+    with Meter(options.max_evaluations, options.progress) as meter:
+        start = _start(estimand, constraints, options, meter)
+        criterion, start, starts = estimand.launch(constraints, start, options, meter)
+        found = estimate(criterion, start, replace(options, starts=starts), meter)
+    notes = estimand.notes(found, constraints)
+    record = fit_record(criterion, options, found, meter.spent, estimand.nobs, estimand.specification, notes)
+    by_unit = None
+    if "llf" in found.statistics:
+        by_unit = pd.Series(found.unit_values, index=criterion.integrand.labels, name="llf_obs")
+    return estimand.fit_class(record, by_unit, estimand.fitted_state(found, options))
+
+
+def _start(estimand: Estimand[Any], constraints: Constraints, options: Options, meter: Meter) -> Array:
+    parameters = estimand.parameters
+    given = constraints.completed(parameters.named_values(options.start, "start"))
+    if not np.isnan(given).any():
+        return parameters.from_report(given)
+    default = estimand.default_start(constraints, options, meter)
+    # A tied group that the user has left open starts from the mean of its members' defaults.
+    is_tied = np.isin(parameters.names, [name for group in constraints.tied for name in group])
+    given = np.where(is_tied & np.isnan(given), parameters.report(default), given)
+    return parameters.overridden(default, constraints.completed(given))

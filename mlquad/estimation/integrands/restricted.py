@@ -1,0 +1,81 @@
+"""An integrand as a function of the free coordinates, by the chain rule for theta = constant + basis @ free."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mlquad.estimation.integrands.interface import Batch, Contributions, Nodes, UnitIntegrand
+from mlquad.estimation.integrands.likelihood import Likelihood, PosteriorMeans
+from mlquad.estimation.integrands.user_functions import UserIntegrand
+from mlquad.estimation.parameters.constraints import Constraints
+from mlquad.support.checks import Array
+
+_FACTS = (
+    "labels",
+    "unit_name",
+    "work",
+    "dim",
+    "measure",
+    "can_centre",
+    "precision",
+    "row_starts",
+    "inner_level",
+    "own_nodes",
+)
+
+
+def restricted(integrand: UnitIntegrand, constraints: Constraints) -> UnitIntegrand:
+    if not constraints.restricts:
+        return integrand
+    if isinstance(integrand, UserIntegrand):
+        # Its derivatives are difference quotients, which must not move a fixed parameter.
+        return integrand.under(constraints)
+    if isinstance(integrand, Likelihood):
+        return _RestrictedLikelihood(integrand, constraints)
+    return _RestrictedMoments(integrand, constraints)
+
+
+class _RestrictedLikelihood(Likelihood):
+    def __init__(self, whole: Likelihood, constraints: Constraints) -> None:
+        self._whole = whole
+        self._constraints = constraints
+        vars(self).update({name: getattr(whole, name) for name in (*_FACTS, "has_node_scores")})
+
+    def log_phi(self, theta: Array, units: Array, points: Array) -> Array:
+        return self._whole.log_phi(self._constraints.expand(theta), units, points)
+
+    def log_likelihood(self, theta: Array, units: Array, nodes: Nodes) -> tuple[Array, int]:
+        return self._whole.log_likelihood(self._constraints.expand(theta), units, nodes)
+
+    def posterior(self, batch: Batch, theta: Array, nodes: Nodes, wants_shape: bool) -> PosteriorMeans:
+        found = self._whole.posterior(batch, self._constraints.expand(theta), nodes, wants_shape)
+        return found._replace(
+            scores=self._pulled_back(found.scores),
+            score_covariance=self._pulled_back_twice(found.score_covariance),
+            hessian=self._pulled_back_twice(found.hessian),
+        )
+
+    def _pulled_back(self, derivatives: Array) -> Array:
+        in_theta, in_shift = np.split(derivatives, [len(self._constraints.parameters)], axis=-1)
+        return np.concatenate([self._constraints.pull_back(in_theta), in_shift], axis=-1)
+
+    def _pulled_back_twice(self, matrices: Array | None) -> Array | None:
+        return None if matrices is None else self._pulled_back(self._pulled_back(matrices).mT)
+
+
+class _RestrictedMoments(UnitIntegrand):
+    def __init__(self, whole: UnitIntegrand, constraints: Constraints) -> None:
+        self._whole = whole
+        self._constraints = constraints
+        vars(self).update({name: getattr(whole, name) for name in _FACTS})
+
+    def evaluate(self, batch: Batch) -> Contributions:
+        nodes = batch.nodes_at(batch.theta)
+        theta = self._constraints.expand(batch.theta)
+        found = self._whole.evaluate(replace(batch, theta=theta, nodes_at=lambda _: nodes))
+        if found.curvature is not None:
+            found.curvature = self._constraints.pull_back(found.curvature)
+        return found
+
+    def moment_rows(self, observations: Array) -> Array:
+        return self._whole.moment_rows(observations)

@@ -1,0 +1,74 @@
+"""The steps of GMM: minimise under a first weight matrix, then under the inverse of the moments' covariance."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlquad.estimation.nodes.totals import Totals
+from mlquad.estimation.optimise.covariance import stable_inverse
+from mlquad.estimation.optimise.trust_region import Optimum
+from mlquad.support import checks
+from mlquad.support.checks import Array
+
+WEIGHTINGS = ("one-step", "two-step", "iterated")
+_MOST_STEPS = 100
+# Moments are exact to rounding, so only a dependence at that level makes their covariance singular.
+MOMENT_PRECISION = 1e-13
+
+
+@dataclass(frozen=True)
+class Weighting:
+    kind: str
+    first_matrix: Array | None = None  # None for the identity
+    linear: Sequence[int] = ()  # the free coordinates in which the moments are linear
+
+    def __post_init__(self) -> None:
+        checks.one_of("weighting", self.kind, WEIGHTINGS)
+
+
+class WeightingSteps:
+    """It remembers the first step's estimate, from which that step starts again on finer nodes."""
+
+    def __init__(self, weighting: Weighting, spread_of: Callable[[Totals], Array]) -> None:
+        self._weighting = weighting
+        self._spread_of = spread_of
+        self._first_estimate: Array | None = None
+
+    def run(self, theta: Array, totals: Totals, minimise: Callable[[Array, Array], Optimum]) -> Optimum:
+        """`totals` is a pass at theta, and `minimise(matrix, start)` takes one step."""
+        first_matrix = self._first_matrix(totals, len(theta))
+        if self._weighting.kind == "one-step" or len(first_matrix) == len(theta):
+            return minimise(first_matrix, theta)
+        first = minimise(first_matrix, theta if self._first_estimate is None else self._first_estimate)
+        self._first_estimate = first.local.theta
+        latest = first
+        for _ in range(_MOST_STEPS):
+            before = latest.local
+            latest = minimise(self._optimal_matrix(before.totals), before.theta)
+            if self._weighting.kind == "two-step" or np.array_equal(before.theta, latest.local.theta):
+                return latest._replace(failure=latest.failure or first.failure)
+        return latest._replace(failure="the iterated weight matrix does not settle")
+
+    def _first_matrix(self, totals: Totals, parameters: int) -> Array:
+        count = len(totals.score)
+        if count < parameters:
+            raise ValueError(f"{count} moments cannot identify {parameters} parameters; add moments")
+        given = self._weighting.first_matrix
+        if given is not None:
+            if given.shape != (count, count):
+                raise ValueError(f"weight_matrix must have shape ({count}, {count}), got {given.shape}")
+            return given
+        if count == parameters:
+            # The matrix does not matter to the root, so take one that makes the search independent of units.
+            return np.diag(1 / np.maximum(np.diag(self._spread_of(totals)), 1e-150))
+        return np.eye(count)
+
+    def _optimal_matrix(self, totals: Totals) -> Array:
+        matrix, redundant = stable_inverse(self._spread_of(totals), MOMENT_PRECISION)
+        if redundant.any():
+            raise ValueError(
+                f"the moments {np.flatnonzero(redundant).tolist()} are linearly dependent, so they have no optimal "
+                "weight matrix; drop one, use more units or clusters, or use weighting='one-step'"
+            )
+        return matrix

@@ -1,0 +1,1 @@
+"""From the optimiser's coordinates to the parameters that users see: free -> theta -> reported."""

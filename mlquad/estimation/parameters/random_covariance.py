@@ -1,0 +1,69 @@
+"""The covariance L L' of random coefficients. theta holds L, row by row; users see deviations and correlations.
+
+Signs in L are free, so that a zero standard deviation is an ordinary point and needs no bound.
+"""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from mlquad.estimation.parameters.blocks import Block, Handle
+from mlquad.support import checks
+from mlquad.support.checks import Array
+
+
+class RandomCovariance(Block):
+    """`groups` lists the positions in `effects` of those that are correlated with each other."""
+
+    def __init__(self, effects: Sequence[str], groups: Sequence[Sequence[int]] = ()) -> None:
+        self.dim = len(effects)
+        self.pairs = sorted(pair for group in groups for pair in itertools.combinations(sorted(group), 2))
+        below_diagonal = [(row, column) for column, row in self.pairs]
+        self.entries = sorted([(k, k) for k in range(self.dim)] + below_diagonal)
+        self.rows, self.columns = np.array(self.entries, dtype=int).reshape(-1, 2).T
+        deviations = [f"sd.{name}" for name in effects]
+        super().__init__(deviations + [f"cor.{effects[i]}:{effects[j]}" for i, j in self.pairs])
+        self._correlated = sorted({k for pair in self.pairs for k in pair})
+        self.pivots = [self.entries.index((k, k)) for k in self._correlated]
+
+    def factor(self, entries: Array) -> Array:
+        factor = np.zeros((self.dim, self.dim), dtype=entries.dtype)
+        factor[self.rows, self.columns] = entries
+        return factor
+
+    def from_factor(self, factor: Array) -> Array:
+        return factor[self.rows, self.columns]
+
+    def report(self, entries: Array) -> Array:
+        factor = self.factor(entries)
+        sd = np.sqrt((factor**2).sum(axis=1))
+        correlations = [factor[i] @ factor[j] / (sd[i] * sd[j] + 1e-300) for i, j in self.pairs]
+        return np.concatenate([sd, correlations])
+
+    def from_report(self, reported: Array) -> Array:
+        sd, correlations = np.split(reported, [self.dim])
+        matrix = np.eye(self.dim)
+        for value, (i, j) in zip(correlations, self.pairs, strict=True):
+            matrix[i, j] = matrix[j, i] = value
+        return self.from_factor(sd[:, None] * checks.cholesky("the correlation matrix", matrix))
+
+    def handle(self, index: int) -> Handle:
+        if index >= self.dim or index in self._correlated:
+            raise ValueError(
+                "it belongs to a block of correlated coefficients, which is estimated as a whole. "
+                "Leave the coefficient out of the correlated ones"
+            )
+        position = self.entries.index((index, index))
+        return Handle(position, sign_from=position, low=0)
+
+    def near_boundary(self, entries: Array, errors: Array) -> list[str]:
+        """The parameters that put the covariance within two standard errors of singular."""
+        sizes = np.abs(self.factor(entries))
+        margins = 2 * self.factor(errors)
+        names = []
+        for k in np.flatnonzero(~(np.diag(sizes) >= np.diag(margins))):
+            # A pivot vanishes either with its effect, or because other effects determine that one.
+            partners = [n for n, (i, j) in enumerate(self.pairs) if j == k and sizes[k, i] > margins[k, i]]
+            names += [self.names[self.dim + n] for n in partners] or [self.names[k]]
+        return names

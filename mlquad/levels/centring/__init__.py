@@ -1,0 +1,1 @@
+"""Moves nodes for a standard normal variable to where an integrand has its mass."""

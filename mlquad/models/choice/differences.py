@@ -1,0 +1,30 @@
+"""Each alternative that was not chosen less the chosen one. A choice depends on the attributes only through these."""
+
+import numpy as np
+
+from mlquad.models.choice.long_data import ChoiceData
+from mlquad.models.data.rank import Gram
+from mlquad.support.checks import Array
+
+
+class ChoiceDifferences:
+    def __init__(self, choices: ChoiceData) -> None:
+        layout = choices.layout
+        others = np.diff(layout.case_starts) - 1
+        self.gaps = choices.x[~choices.chosen]
+        self.gaps -= np.repeat(choices.x[choices.chosen], others, axis=0)
+        if not len(self.gaps):
+            raise ValueError(f"every case has a single alternative; check case={choices.case!r}")
+        self.case_starts = np.r_[0, np.cumsum(others)]
+        self.unit_starts = layout.unit_starts  # into the cases
+        has_weight = np.repeat(choices.weights > 0, np.diff(self.case_starts[self.unit_starts]))
+        self.gram = Gram(
+            self.gaps if has_weight.all() else self.gaps[has_weight],
+            choices.names,
+            "it does not vary within any case. A person-level variable belongs in individual=, or in an interaction",
+        )
+
+    @property
+    def spreads(self) -> Array:
+        """Each attribute's typical difference."""
+        return np.sqrt(np.einsum("ij,ij->j", self.gaps, self.gaps) / len(self.gaps))

@@ -1,0 +1,58 @@
+"""A group's likelihood given its effects: the kernel's part, and the family's terms that are the same at every node."""
+
+import numpy as np
+import pandas as pd
+
+from mlquad.estimation.integrands.interface import Batch, Nodes
+from mlquad.estimation.integrands.likelihood import PosteriorMeans
+from mlquad.estimation.integrands.linear_index import IndexLikelihood
+from mlquad.estimation.integrands.mixing import Mixing
+from mlquad.estimation.parameters.blocks import Plain, Positive
+from mlquad.estimation.parameters.parameter_map import ParameterMap
+from mlquad.estimation.parameters.random_covariance import RandomCovariance
+from mlquad.models.glmm.family import Family
+from mlquad.models.glmm.kernel import GLMMData
+from mlquad.support.arrays import rows_of
+from mlquad.support.checks import Array
+
+
+class GroupLikelihood(IndexLikelihood):
+    """theta has the blocks "fixed", "shape" and "covariance". `data.design` holds the fixed columns first."""
+
+    unit_name = "group"
+
+    def __init__(
+        self, data: GLMMData, family: Family, fixed: list[str], covariance: RandomCovariance, labels: pd.Index
+    ) -> None:
+        shape_names = []
+        if family.shape_name is not None:
+            shape_names = [f"family.{family.shape_name}" if family.shape_name in fixed else family.shape_name]
+        shape = Positive(shape_names, family.largest_shape)
+        self.parameters = ParameterMap(fixed=Plain(fixed), shape=shape, covariance=covariance)
+        self._family = family
+        columns = data.design.shape[1]
+        size = columns + len(shape_names)
+        means = [*range(len(fixed)), *range(columns, size)]
+        mixing = Mixing(self.parameters, covariance, size, means, range(len(fixed), columns))
+        super().__init__(mixing, data, 1, labels, np.diff(data.starts) * (1 + size // 3) + 8)
+
+    def _constants(self, theta: Array, units: Array) -> Array:
+        """Each group's sum of them, and two derivatives in the log shape: (3, units)."""
+        rows = rows_of(self.data.starts, units)
+        counts = np.diff(self.data.starts)[units]
+        kappa = self.parameters.part(theta, "shape").sum()  # 0 for a family without one
+        parts = self._family.constants(self.data.y[rows], self.data.trials[rows], kappa)
+        by_row = np.array([np.broadcast_to(part, rows.shape) for part in parts], dtype=float)
+        return np.add.reduceat(by_row, np.cumsum(counts) - counts, axis=1)
+
+    def log_phi(self, theta: Array, units: Array, points: Array) -> Array:
+        return super().log_phi(theta, units, points) + self._constants(theta, units)[0][:, None]
+
+    def posterior(self, batch: Batch, theta: Array, nodes: Nodes, wants_shape: bool) -> PosteriorMeans:
+        found = super().posterior(batch, theta, nodes, wants_shape)
+        value, slope, bend = self._constants(theta, batch.units)
+        shape = self.parameters.positions["shape"]
+        assert found.hessian is not None
+        found.scores[..., shape] += (found.shares * slope[:, None])[..., None]
+        found.hessian[:, shape, shape] += bend[:, None, None]
+        return found._replace(log_likelihood=found.log_likelihood + value)

@@ -1,0 +1,60 @@
+"""A person's likelihood given their coefficients b: prod over cases of 1 / (1 + sum_j exp(gap_j' b))."""
+
+import numpy as np
+
+from mlquad.estimation.criterion import Criterion
+from mlquad.estimation.integrands.linear_index import IndexLikelihood
+from mlquad.estimation.parameters.constraints import Constraints
+from mlquad.models.choice.differences import ChoiceDifferences
+from mlquad.models.choice.long_data import ChoiceData
+from mlquad.models.choice.tastes import Tastes
+from mlquad.models.first_fit import fit_without_random_parts
+from mlquad.models.logit.kernel import CENSORED, EXP, IDENTITY, NEGATIVE_EXP, LogitData, scratch_size
+from mlquad.support.checks import Array
+from mlquad.support.meter import Meter
+
+_LINKS = {"lognormal": EXP, "negative-lognormal": NEGATIVE_EXP, "censored-normal": CENSORED}
+# The width of the stand-in for a censored coefficient's kink, in its standard deviations.
+_KINK_WIDTH = 0.1
+
+
+class LogitLikelihood(IndexLikelihood):
+    def __init__(self, choices: ChoiceData, differences: ChoiceDifferences, tastes: Tastes) -> None:
+        count = len(tastes.names)
+        arrays = LogitData(
+            gaps=differences.gaps,
+            case_starts=differences.case_starts,
+            unit_starts=differences.unit_starts,
+            links=np.array(
+                [_LINKS.get(tastes.kinds.get(column, "fixed"), IDENTITY) for column in range(count)]
+            ),
+            kink_widths=np.ones(count),
+            price=-1 if tastes.price is None else tastes.price,
+        )
+        scratch = scratch_size(count, int(np.diff(arrays.case_starts).max()))
+        rows = np.diff(arrays.case_starts[arrays.unit_starts])
+        super().__init__(tastes.mixing, arrays, scratch, choices.layout.labels, rows + 8)
+        self.unit_name = choices.unit_name
+
+    def kernel_data(self, theta: Array) -> LogitData:
+        widths = np.ones(self.mixing.size)
+        widths[self.mixing.random] = _KINK_WIDTH * np.linalg.norm(self.mixing.factor(theta), axis=1) + 1e-100
+        return self.data._replace(kink_widths=widths)
+
+
+def plain_logit(
+    choices: ChoiceData,
+    differences: ChoiceDifferences,
+    tastes: Tastes,
+    constraints: Constraints,
+    meter: Meter,
+    unit: float = 1.0,
+) -> Array:
+    """The multinomial logit's coefficients, from which a model with these tastes and constraints starts."""
+    plain = Tastes(choices.names, {})
+    criterion = Criterion(
+        integrand=LogitLikelihood(choices, differences, plain),
+        constraints=tastes.implied_constraints(constraints, plain, unit),
+        weights=choices.weights,
+    )
+    return fit_without_random_parts(criterion, np.zeros(len(choices.names)), "mean", differences.gaps, meter)
