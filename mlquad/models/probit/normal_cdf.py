@@ -135,11 +135,11 @@ def _ordered(bounds: Array, correlations: Array) -> tuple[Array, Array]:
     columns = np.zeros((count, dim, dim))
     left = bounds.copy()
     variances = np.ones((count, dim))
-    order = np.zeros((count, dim), dtype=int)
+    permutation = np.zeros((count, dim), dtype=int)
     is_used = np.zeros((count, dim), dtype=bool)
     for k in range(dim):
         sd = np.sqrt(np.maximum(variances, 1e-16))
-        order[:, k] = pick = np.where(is_used, np.inf, left / sd).argmin(axis=1)
+        permutation[:, k] = pick = np.where(is_used, np.inf, left / sd).argmin(axis=1)
         covariances = correlations[cases, pick] - (columns @ columns[cases, pick][..., None])[..., 0]
         is_used[cases, pick] = True
         columns[:, :, k] = np.where(is_used, 0, covariances / sd[cases, pick, None])
@@ -148,4 +148,4 @@ def _ordered(bounds: Array, correlations: Array) -> tuple[Array, Array]:
         mean = -np.sqrt(2 / np.pi) / special.erfcx(-left[cases, pick] / sd[cases, pick] / np.sqrt(2))
         left = left - columns[:, :, k] * mean[:, None]
         variances = variances - columns[:, :, k] ** 2
-    return bounds[cases[:, None], order], columns[cases[:, None], order]
+    return bounds[cases[:, None], permutation], columns[cases[:, None], permutation]

@@ -27,8 +27,8 @@ def gauss(standard: str, size: int) -> tuple[Array, Array]:
 
 def _laguerre(size: int) -> tuple[Array, Array]:
     """scipy's version overflows past about 360 nodes; this one drops the weightless nodes first."""
-    orders = np.arange(size, dtype=float)
-    nodes = linalg.eigvalsh_tridiagonal(2 * orders + 1, orders[1:])
+    degrees = np.arange(size, dtype=float)
+    nodes = linalg.eigvalsh_tridiagonal(2 * degrees + 1, degrees[1:])
     nodes = nodes[nodes < 680]
     # One Newton step restores the small nodes' relative accuracy.
     last = special.eval_laguerre(size, nodes)

@@ -17,37 +17,37 @@ from mlquad.support.checks import Array
 
 @dataclass(frozen=True)
 class LineFamily:
-    """Rules of order 1, 2, ... for one standard distribution.
+    """Rules of rank 1, 2, ... for one standard distribution.
 
-    Orders follow Smolyak's construction, so neighbours may be the same rule. A nested family lists
-    each rule's nodes in the order in which they first appear.
+    Ranks follow Smolyak's construction, so neighbours may be the same rule. A nested family lists
+    each rule's nodes by their first appearance.
     """
 
     name: str
     standard: str
     nested: bool
-    last_order: int
+    last_rank: int
     size: Callable[[int], int]
     degree: Callable[[int], int]
     rule: Callable[[int], tuple[Array, Array]]
     has_endpoints: bool = False
-    has_centre: bool = True  # Every rule of odd size holds the node of order 1.
+    has_centre: bool = True  # Every rule of odd size holds the node of rank 1.
 
     def place(self, nodes: Array, measure: Measure) -> Array:
         """Map nodes (n, dim) from the family's own distribution to the measure."""
         return measure.from_standard(nodes) if measure.standard == self.standard else measure.from_cube(nodes)
 
 
-def _same(order: int) -> int:
-    return order
+def _same(rank: int) -> int:
+    return rank
 
 
-def _gauss_degree(order: int) -> int:
-    return 2 * order - 1
+def _gauss_degree(rank: int) -> int:
+    return 2 * rank - 1
 
 
-def _dyadic_size(order: int) -> int:
-    return 1 if order == 1 else (1 << (order - 1)) + 1
+def _dyadic_size(rank: int) -> int:
+    return 1 if rank == 1 else (1 << (rank - 1)) + 1
 
 
 def _coarse_first(intervals: int) -> Array:
@@ -60,10 +60,10 @@ def _coarse_first(intervals: int) -> Array:
 
 
 @lru_cache(maxsize=32)
-def _clenshaw_curtis(order: int) -> tuple[Array, Array]:
-    if order == 1:
+def _clenshaw_curtis(rank: int) -> tuple[Array, Array]:
+    if rank == 1:
         return np.array([0.5]), np.ones(1)
-    intervals = 1 << (order - 1)
+    intervals = 1 << (rank - 1)
     # The weights are the cosine transform of the Chebyshev polynomials' means.
     means = np.zeros(intervals + 1)
     means[::2] = 1 / (1 - np.arange(0.0, intervals + 1, 2) ** 2)
@@ -73,52 +73,52 @@ def _clenshaw_curtis(order: int) -> tuple[Array, Array]:
     return 0.5 + 0.5 * np.sin(np.pi * (positions / intervals - 0.5)), weights[positions]
 
 
-def _trapezoid(order: int) -> tuple[Array, Array]:
-    if order == 1:
+def _trapezoid(rank: int) -> tuple[Array, Array]:
+    if rank == 1:
         return np.array([0.5]), np.ones(1)
-    intervals = 1 << (order - 1)
+    intervals = 1 << (rank - 1)
     positions = _coarse_first(intervals)
     return positions / intervals, np.where(positions % intervals, 1, 0.5) / intervals
 
 
-def _linear_only(order: int) -> int:
+def _linear_only(rank: int) -> int:
     return 1
 
 
-def _gauss_log(order: int) -> tuple[Array, Array]:
+def _gauss_log(rank: int) -> tuple[Array, Array]:
     """Exact for polynomials in log x, which absorbs a singularity at 0 (Griebel and Oettershagen)."""
-    nodes, weights = gauss("exponential", order)
+    nodes, weights = gauss("exponential", rank)
     return np.exp(-nodes), weights
 
 
-def _gauss_erf(order: int) -> tuple[Array, Array]:
+def _gauss_erf(rank: int) -> tuple[Array, Array]:
     """Exact for polynomials in erfinv(2 x - 1), which absorbs singularities at 0 and 1."""
-    nodes, weights = gauss("normal", order)
+    nodes, weights = gauss("normal", rank)
     return special.ndtr(nodes), weights
 
 
 @dataclass(frozen=True)
 class _Delayed:
-    """A tabulated nested family. Order k is its smallest rule of degree 2 k - 1 or more (Petras 2003)."""
+    """A tabulated nested family. Rank k is its smallest rule of degree 2 k - 1 or more (Petras 2003)."""
 
     name: str
 
-    def _member(self, order: int) -> int:
-        return bisect.bisect_left(tables()[self.name]["degrees"], 2 * order - 1)
+    def _member(self, rank: int) -> int:
+        return bisect.bisect_left(tables()[self.name]["degrees"], 2 * rank - 1)
 
-    def size(self, order: int) -> int:
-        return len(tables()[self.name]["weights"][self._member(order)])
+    def size(self, rank: int) -> int:
+        return len(tables()[self.name]["weights"][self._member(rank)])
 
-    def degree(self, order: int) -> int:
-        return tables()[self.name]["degrees"][self._member(order)]
+    def degree(self, rank: int) -> int:
+        return tables()[self.name]["degrees"][self._member(rank)]
 
-    def rule(self, order: int) -> tuple[Array, Array]:
+    def rule(self, rank: int) -> tuple[Array, Array]:
         table = tables()[self.name]
-        return np.array(table["nodes"][: self.size(order)]), np.array(table["weights"][self._member(order)])
+        return np.array(table["nodes"][: self.size(rank)]), np.array(table["weights"][self._member(rank)])
 
     def family(self, standard: str) -> LineFamily:
-        last_order = (tables()[self.name]["degrees"][-1] + 1) // 2
-        return LineFamily(self.name, standard, True, last_order, self.size, self.degree, self.rule)
+        last_rank = (tables()[self.name]["degrees"][-1] + 1) // 2
+        return LineFamily(self.name, standard, True, last_rank, self.size, self.degree, self.rule)
 
 
 _FAMILIES = [

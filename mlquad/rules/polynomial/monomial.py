@@ -83,5 +83,7 @@ class Monomial(Hierarchy):
 
 
 def _signed_arrangements(generator: list[float]) -> Array:
-    orders = sorted(set(itertools.permutations(generator)))
-    return np.array([signed for order in orders for signed in itertools.product(*((-x, x) for x in order))])
+    arrangements = sorted(set(itertools.permutations(generator)))
+    return np.array(
+        [signed for each in arrangements for signed in itertools.product(*((-x, x) for x in each))]
+    )

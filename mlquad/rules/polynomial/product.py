@@ -30,11 +30,11 @@ class Product(Grid):
         self.nested = self.nested and not self.prune
         self._freeze()
 
-    def _count(self, order: int) -> int:
+    def _count(self, rank: int) -> int:
         if not self.prune:
-            return self._family.size(order) ** self.dim
+            return self._family.size(rank) ** self.dim
         # A node's weight loses a share of the allowance in each coordinate. Rounding shares down bounds the count.
-        sizes = np.abs(self._family.rule(order)[1])
+        sizes = np.abs(self._family.rule(rank)[1])
         shares = np.log(sizes / sizes.max()) / np.log(self.prune)
         counts = np.ones(1)
         one = np.bincount((shares[shares <= 1] * _BINS).astype(int))
@@ -42,11 +42,11 @@ class Product(Grid):
             counts = np.minimum(np.convolve(counts, one)[: _BINS + 1], 1e100)
         return int(counts.sum())
 
-    def _degree(self, order: int) -> int:
-        return self._family.degree(order)
+    def _degree(self, rank: int) -> int:
+        return self._family.degree(rank)
 
-    def _build(self, order: int) -> tuple[Array, Array]:
-        line, line_weights = self._family.rule(order)
+    def _build(self, rank: int) -> tuple[Array, Array]:
+        line, line_weights = self._family.rule(rank)
         nodes = np.empty((1, 0))
         weights = np.ones(1)
         for _ in range(self.dim):

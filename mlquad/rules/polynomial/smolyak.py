@@ -22,7 +22,7 @@ UNIT = 60
 
 
 class Smolyak(Grid):
-    """The sparse grid sum_{|k - 1| < order} D_k1 x ... x D_kd, where D_k = Q_k - Q_(k-1).
+    """The sparse grid sum_{|k - 1| < rank} D_k1 x ... x D_kd, where D_k = Q_k - Q_(k-1).
 
     Q_k are the rules of `family`. Coinciding nodes are merged. A grid reaches a total degree with far
     fewer nodes than a product rule, but some weights are negative. The default family is "patterson" on
@@ -53,21 +53,21 @@ class Smolyak(Grid):
         standard = {"uniform": Uniform, "normal": Normal, "exponential": Exponential}[self._family.standard]
         return Smolyak(standard(1), self.family), partial(self._family.place, measure=self.measure)
 
-    def _count(self, order: int) -> int:
+    def _count(self, rank: int) -> int:
         if self.dim == 1:
-            return self._family.size(order)
-        return _count_nodes(self._family, self._costs, order)
+            return self._family.size(rank)
+        return _count_nodes(self._family, self._costs, rank)
 
-    def _degree(self, order: int) -> int:
+    def _degree(self, rank: int) -> int:
         if self.dim == 1:
-            return self._family.degree(order)
-        return _total_degree(self._family, self._costs, order)
+            return self._family.degree(rank)
+        return _total_degree(self._family, self._costs, rank)
 
-    def _build(self, order: int) -> tuple[Array, Array]:
+    def _build(self, rank: int) -> tuple[Array, Array]:
         if self.dim == 1:
-            nodes, weights = self._family.rule(order)
+            nodes, weights = self._family.rule(rank)
             return nodes[:, None], weights
-        return _combine(self._family, self._costs, order)
+        return _combine(self._family, self._costs, rank)
 
 
 def _default_family(measure: Measure) -> str:
@@ -77,17 +77,17 @@ def _default_family(measure: Measure) -> str:
     return "genz-keister" if measure.standard == "normal" and measure.dim >= 3 else "gauss"
 
 
-def _in_common_units(costs: tuple[int, ...], order: int) -> tuple[list[int], int]:
+def _in_common_units(costs: tuple[int, ...], rank: int) -> tuple[list[int], int]:
     """The step costs and the budget, divided by their common factor."""
     common = math.gcd(UNIT, *costs)
-    return [cost // common for cost in costs], (order - 1) * UNIT // common
+    return [cost // common for cost in costs], (rank - 1) * UNIT // common
 
 
 @lru_cache(maxsize=4096)
-def _count_nodes(family: LineFamily, costs: tuple[int, ...], order: int) -> int:
+def _count_nodes(family: LineFamily, costs: tuple[int, ...], rank: int) -> int:
     """Counts nodes by the cost at which they first appear, one coordinate at a time."""
-    steps, budget = _in_common_units(costs, order)
-    sizes = np.array([family.size(k) for k in range(1, order + 1)], dtype=float)
+    steps, budget = _in_common_units(costs, rank)
+    sizes = np.array([family.size(k) for k in range(1, rank + 1)], dtype=float)
     if family.nested:
         fresh = np.diff(sizes, prepend=0)
     else:
@@ -113,40 +113,40 @@ def _count_nodes(family: LineFamily, costs: tuple[int, ...], order: int) -> int:
 
 
 @lru_cache(maxsize=4096)
-def _total_degree(family: LineFamily, costs: tuple[int, ...], order: int) -> int:
+def _total_degree(family: LineFamily, costs: tuple[int, ...], rank: int) -> int:
     """One less than the lowest degree of a monomial that needs an index beyond the budget."""
-    steps, budget = _in_common_units(costs, order)
-    # The least power that needs k steps in its coordinate, for k = 0, ..., order.
-    powers = [0] + [family.degree(k) + 1 for k in range(1, order + 1)]
+    steps, budget = _in_common_units(costs, rank)
+    # The least power that needs k steps in its coordinate, for k = 0, ..., rank.
+    powers = [0] + [family.degree(k) + 1 for k in range(1, rank + 1)]
     least = np.full(budget + 2, np.inf)  # least[c]: the lowest degree that costs c or more
     least[0] = 0
     spent = np.arange(budget + 2)
     for step, repeats in Counter(steps).items():
-        for _ in range(min(repeats, order)):
+        for _ in range(min(repeats, rank)):
             options = [least[np.maximum(spent - k * step, 0)] + power for k, power in enumerate(powers)]
             least = reduce(np.minimum, options)
     return int(least[-1]) - 1
 
 
 def _indices(
-    costs: tuple[int, ...], orders: list[int], budget: int, first: int = 0
+    costs: tuple[int, ...], ranks: list[int], budget: int, first: int = 0
 ) -> Iterator[tuple[tuple[int, ...], tuple[int, ...], int]]:
-    """Every index within the budget, as (coordinates above order 1, their orders, budget left)."""
+    """Every index within the budget, as (coordinates above rank 1, their ranks, budget left)."""
     yield (), (), budget
     for coordinate in range(first, len(costs) if budget >= UNIT else 0):
-        for order in orders:
-            left = budget - (order - 1) * costs[coordinate]
+        for rank in ranks:
+            left = budget - (rank - 1) * costs[coordinate]
             if left < 0:
                 break
-            for others, their_orders, rest in _indices(costs, orders, left, coordinate + 1):
-                yield (coordinate, *others), (order, *their_orders), rest
+            for others, their_ranks, rest in _indices(costs, ranks, left, coordinate + 1):
+                yield (coordinate, *others), (rank, *their_ranks), rest
 
 
-def _combine(family: LineFamily, costs: tuple[int, ...], order: int) -> tuple[Array, Array]:
+def _combine(family: LineFamily, costs: tuple[int, ...], rank: int) -> tuple[Array, Array]:
     """The combination technique: a signed sum of tensor products, with equal nodes merged."""
     # A delayed family repeats its rules, and the difference of two equal ones is zero.
-    distinct = [k for k in range(2, order + 1) if family.size(k) > family.size(k - 1)]
-    gap = {k: following - k for k, following in itertools.pairwise([*distinct, order + 1])}
+    distinct = [k for k in range(2, rank + 1) if family.size(k) > family.size(k - 1)]
+    gap = {k: following - k for k, following in itertools.pairwise([*distinct, rank + 1])}
 
     @cache
     def coefficient(left: int, raised: tuple[tuple[int, int], ...]) -> int:
@@ -159,13 +159,13 @@ def _combine(family: LineFamily, costs: tuple[int, ...], order: int) -> tuple[Ar
                     signed[spent + step] = signed.get(spent + step, 0) - count
         return sum(signed.values())
 
-    # Indices with the same orders differ only in where they put them, so each group is built at once.
+    # Indices with the same ranks differ only in where they put them, so each group is built at once.
     groups: dict[tuple[int, ...], list[tuple[int, ...]]] = defaultdict(list)
-    for coordinates, orders, left in _indices(costs, distinct, (order - 1) * UNIT):
-        if factor := coefficient(left, tuple(zip([costs[c] for c in coordinates], orders, strict=True))):
-            groups[orders].append((factor, *coordinates))
+    for coordinates, ranks, left in _indices(costs, distinct, (rank - 1) * UNIT):
+        if factor := coefficient(left, tuple(zip([costs[c] for c in coordinates], ranks, strict=True))):
+            groups[ranks].append((factor, *coordinates))
 
-    rules = [family.rule(k) for k in range(1, order + 1)]
+    rules = [family.rule(k) for k in range(1, rank + 1)]
     values, ids = np.unique(np.concatenate([nodes for nodes, _ in rules]), return_inverse=True)
     starts = np.cumsum([0] + [len(nodes) for nodes, _ in rules])
     # A node's key is a sum of random 64-bit codes, one per coordinate away from the centre.
@@ -175,13 +175,13 @@ def _combine(family: LineFamily, costs: tuple[int, ...], order: int) -> tuple[Ar
     keys = []
     weights = []
     blocks = []
-    for orders, members in groups.items():
+    for ranks, members in groups.items():
         table = np.array(members)
-        spans = [ids[starts[k - 1] : starts[k]] for k in orders]
-        points = np.stack(np.meshgrid(*spans, indexing="ij"), -1).reshape(-1, len(orders)) if orders else None
+        spans = [ids[starts[k - 1] : starts[k]] for k in ranks]
+        points = np.stack(np.meshgrid(*spans, indexing="ij"), -1).reshape(-1, len(ranks)) if ranks else None
         points = np.zeros((1, 0), dtype=int) if points is None else points
         keys.append(codes[table[:, None, 1:], points[None]].sum(axis=-1).ravel())
-        tensor = reduce(np.kron, [np.ones(1), *(rules[k - 1][1] for k in orders)])
+        tensor = reduce(np.kron, [np.ones(1), *(rules[k - 1][1] for k in ranks)])
         weights.append(np.outer(table[:, 0], tensor).ravel())
         blocks.append((table[:, 1:], points))
 

@@ -14,7 +14,7 @@ from mlquad.support.checks import Array
 from mlquad.support.streams import Stream, resolve_seed
 
 # In these dimensions the conjugates of 2 cos(2 pi / n) span a lattice of small determinant.
-_CYCLOTOMIC_ORDERS = {2: 5, 3: 7, 4: 15, 5: 11, 6: 13, 8: 17, 9: 19, 10: 33}
+_CYCLOTOMIC_N = {2: 5, 3: 7, 4: 15, 5: 11, 6: 13, 8: 17, 9: 19, 10: 33}
 # No such number has degree 7. This polynomial has real roots and the discriminant 20,134,393.
 _SEPTIC = (1, -1, -6, 4, 10, -4, -4, 1)
 
@@ -70,8 +70,8 @@ class Frolov(Hierarchy):
 def algebraic_roots(dim: int) -> Array:
     if dim == 7:
         return np.sort(np.roots(_SEPTIC).real)
-    order = _CYCLOTOMIC_ORDERS[dim]
-    return 2 * np.cos(2 * np.pi * np.flatnonzero(np.gcd(np.arange(order // 2 + 1), order) == 1) / order)
+    n = _CYCLOTOMIC_N[dim]
+    return 2 * np.cos(2 * np.pi * np.flatnonzero(np.gcd(np.arange(n // 2 + 1), n) == 1) / n)
 
 
 @cache

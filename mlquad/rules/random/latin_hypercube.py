@@ -25,8 +25,8 @@ class LatinHypercube(RandomPoints):
 
     def cube(self, stream: Stream, size: int, copies: range, span: range) -> Array:
         own = stream.child(size)
-        order = independent_uniforms(own.child("order"), size, copies, span, self.dim).argsort(axis=1)
+        strata = independent_uniforms(own.child("order"), size, copies, span, self.dim).argsort(axis=1)
         # The stratum fills the leading bits and the shift the rest, so that no point rounds up to 1.
         spare = np.uint64(size.bit_length() - 1)
         shifts = own.rows(copies.start, copies.stop, self.dim)[:, None] >> spare
-        return to_unit((order.astype(np.uint64) << (np.uint64(BITS) - spare)) | shifts)
+        return to_unit((strata.astype(np.uint64) << (np.uint64(BITS) - spare)) | shifts)

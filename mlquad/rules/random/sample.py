@@ -38,13 +38,13 @@ class Sample(Hierarchy):
         self._freeze()
 
     @cached_property
-    def _order(self) -> Array:
+    def _permutation(self) -> Array:
         shuffled = self.stream.generator().permutation(len(self.rows))
         # Rows of weight zero go last, so that every subset has weight.
         return shuffled[np.argsort(self.row_weights[shuffled] == 0, kind="stable")]
 
     def at(self, level: int) -> Quadrature:
-        chosen = self._order[: self.size(self.checked_level(level))]
+        chosen = self._permutation[: self.size(self.checked_level(level))]
         weights = self.row_weights[chosen]
         return Quadrature.trusted(self.rows[chosen], weights / weights.sum())
 

@@ -125,10 +125,9 @@ def sobolev_kernel(x: Array, y: Array, smoothness: int) -> Array:
     """
     numbers = special.bernoulli(2 * smoothness)
 
-    def scaled_bernoulli(order: int, t: Array) -> Array:
-        return np.polyval(
-            [math.comb(order, k) * numbers[k] / math.factorial(order) for k in range(order + 1)], t
-        )
+    def scaled_bernoulli(degree: int, t: Array) -> Array:
+        coefficients = [math.comb(degree, k) * numbers[k] / math.factorial(degree) for k in range(degree + 1)]
+        return np.polyval(coefficients, t)
 
     gram = np.ones((len(x), len(y)))
     for left, right in zip(x.T, y.T, strict=True):

@@ -91,9 +91,9 @@ class _TensorDifferences:
             parts.append(part)
             self._meter.add(len(part))
         known = np.concatenate([self._keys, all_keys[new]])
-        order = np.argsort(known, kind="stable")
-        self._keys = known[order]
-        self._values = np.concatenate(parts)[order]
+        sorter = np.argsort(known, kind="stable")
+        self._keys = known[sorter]
+        self._values = np.concatenate(parts)[sorter]
 
         for k, (index, own) in enumerate(zip(indices, axes, strict=True)):
             self.spent[index] = int(bounds[k + 1] - bounds[k])

@@ -17,15 +17,15 @@ class Moments:
     sums: Array
 
     @classmethod
-    def of(cls, y: Array, weights: Array | None = None, order: int = 4) -> Self:
+    def of(cls, y: Array, weights: Array | None = None, highest_power: int = 4) -> Self:
         """Moments over the first axis of y."""
         pivot = y[0 if weights is None else weights.argmax()].copy()
         offsets = y - pivot
-        power = offsets.copy() if weights is None else (offsets.T * weights).T
-        sums = [np.full_like(pivot, len(y) if weights is None else weights.sum()), power.sum(axis=0)]
-        for _ in range(order - 1):
-            power *= offsets
-            sums.append(power.sum(axis=0))
+        terms = offsets.copy() if weights is None else (offsets.T * weights).T
+        sums = [np.full_like(pivot, len(y) if weights is None else weights.sum()), terms.sum(axis=0)]
+        for _ in range(highest_power - 1):
+            terms *= offsets
+            sums.append(terms.sum(axis=0))
         return cls(pivot, np.array(sums))
 
     def about(self, pivot: Array) -> Array:
@@ -44,5 +44,5 @@ class Moments:
     def mean(self) -> Array:
         return self.pivot + self.sums[1] / self.sums[0]
 
-    def central(self, order: int) -> Array:
-        return self.about(self.mean)[order] / self.sums[0]
+    def central(self, power: int) -> Array:
+        return self.about(self.mean)[power] / self.sums[0]

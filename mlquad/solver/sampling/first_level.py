@@ -84,8 +84,8 @@ def _forecasts(
     else:
         points = len(finest) // _COPIES
         of_copy = variance(finest.reshape(_COPIES, points, -1).mean(axis=1))
-        order = np.clip(np.log((spread + 1e-300) / (of_copy + 1e-300)) / np.log(points), 1, 2)
-        outer_variance = spread / REPLICATES * (_COUNTS / REPLICATES) ** -order
+        decay = np.clip(np.log((spread + 1e-300) / (of_copy + 1e-300)) / np.log(points), 1, 2)
+        outer_variance = spread / REPLICATES * (_COUNTS / REPLICATES) ** -decay
 
     forecasts = {}
     for j in levels:

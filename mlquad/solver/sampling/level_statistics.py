@@ -74,24 +74,27 @@ def _bias(means: Array, errors: Array, finest: int, inner: Hierarchy) -> Array:
     means = means[-4:]
     errors = errors[-4:]
     # The bias follows the inner sum's variance, unless clearly measured means fall more slowly.
-    order = np.full(means.shape[1], min(2 * inner.rate, 1.5))
+    decay = np.full(means.shape[1], min(2 * inner.rate, 1.5))
     clear = np.abs(means) > 4 * errors
     for k in range(means.shape[1]):
         levels = np.flatnonzero(clear[:, k])
         if len(levels) >= 2:
             slope = np.log2(abs(means[levels[0], k] / means[levels[-1], k])) / (levels[-1] - levels[0])
-            order[k] = np.clip(slope, 0.5, order[k])
-    decay = 2.0 ** (-order * np.arange(len(means))[::-1, None])
-    scaled = errors * decay
+            decay[k] = np.clip(slope, 0.5, decay[k])
+    to_finest = 2.0 ** (-decay * np.arange(len(means))[::-1, None])
+    scaled = errors * to_finest
     precision = (np.maximum(scaled.min(axis=0), 1e-150) / np.maximum(scaled, 1e-150)) ** 2
     weights = precision / precision.sum(axis=0)
-    pooled = np.abs((weights * means * decay).sum(axis=0)) + np.sqrt(((weights * scaled) ** 2).sum(axis=0))
-    return np.maximum(pooled, np.abs(means[-1]) - 2 * errors[-1]) / (2**order - 1)
+    pooled = np.abs((weights * means * to_finest).sum(axis=0)) + np.sqrt(
+        ((weights * scaled) ** 2).sum(axis=0)
+    )
+    return np.maximum(pooled, np.abs(means[-1]) - 2 * errors[-1]) / (2**decay - 1)
 
 
 def _takes_two_values(sampler: Sampler) -> bool:
     """Only then is the kurtosis one more than the squared skewness."""
-    second, third = (sampler.moments.central(order)[0] for order in (2, 3))
+    second = sampler.moments.central(2)[0]
+    third = sampler.moments.central(3)[0]
     with np.errstate(all="ignore"):
         return sampler.count >= 100 and bool(
             np.isclose(sampler.kurtosis[0], third**2 / second**3 + 1, rtol=1e-9).any()
