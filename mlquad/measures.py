@@ -140,9 +140,8 @@ class Normal(Measure):
 
     def log_density(self, points: Array) -> Array:
         log_scale = 0 if self._factor is None else np.log(np.diag(self._factor)).sum()
-        return (
-            -0.5 * ((self.to_standard(points) ** 2).sum(axis=-1) + self.dim * np.log(2 * np.pi)) - log_scale
-        )
+        squares = (self.to_standard(points) ** 2).sum(axis=-1)
+        return -0.5 * (squares + self.dim * np.log(2 * np.pi)) - log_scale
 
 
 class Exponential(Measure):

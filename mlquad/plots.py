@@ -41,8 +41,8 @@ def plot_convergence(
         if x.ndim != 1 or x.shape != y.shape or not x.size or (x <= 0).any():
             raise ValueError(f"curve {label!r} needs positive evaluations and one error for each")
         style = {
-            "color": _COLOURS[position % 7],
-            "marker": _MARKERS[position % 8],
+            "color": _COLOURS[position % len(_COLOURS)],
+            "marker": _MARKERS[position % len(_MARKERS)],
             "markersize": 4,
             "linewidth": 1.2,
         }

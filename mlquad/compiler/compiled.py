@@ -50,10 +50,14 @@ class _Compiled:
 
     def __call__(self, u: Array, z: Array | None = None, theta: Array | None = None) -> Array:
         u = np.asarray(u, dtype=float)
-        arity = 1 + (z is not None) + (theta is not None)
+        arity = len([each for each in (u, z, theta) if each is not None])
         if u.ndim == 1:
             return self._pointwise(*(u, z, theta)[:arity])
-        u, z = (u[None], np.zeros((1, 1, 1))) if z is None else (u, np.array(z, dtype=float, order="C"))
+        if z is None:
+            u = u[None]
+            z = np.zeros((1, 1, 1))
+        else:
+            z = np.array(z, dtype=float, order="C")
         if u.ndim != 3 or z.ndim != 3 or z.shape[1] != 1 or len(u) not in (1, len(z)):
             raise ValueError(f"expected u (n or 1, m, dim) and z (n, 1, dim), got {u.shape} and {z.shape}")
         theta = np.zeros(1) if theta is None else np.array(theta, dtype=float)

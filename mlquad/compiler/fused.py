@@ -23,9 +23,12 @@ class FusedLoop:
         self._name = getattr(pointwise, "__name__", "phi")
         self._trailing = self._probe(pointwise, arguments)
         function = _jit(pointwise)
-        phi = (_jit(lambda u, z, theta: function(u)), _jit(lambda u, z, theta: function(u, z)), function)[
-            len(arguments) - 1
-        ]
+        if len(arguments) == 1:
+            phi = _jit(lambda u, z, theta: function(u))
+        elif len(arguments) == 2:
+            phi = _jit(lambda u, z, theta: function(u, z))
+        else:
+            phi = function
         components = _jit(lambda u, z, theta: (phi(u, z, theta),)) if self._trailing == () else phi
         self._loop = _loop(components, _jit(lambda array: as_lanes(array)))
         self.width = WIDTH
@@ -39,9 +42,8 @@ class FusedLoop:
     def _probe(self, pointwise: Callable[..., Any], arguments: list[Array]) -> tuple[int, ...]:
         """One call with bounds checks: compiled code would read past a short u or z in silence."""
         try:
-            shape = np.shape(
-                returned := numba.njit(boundscheck=True, error_model="numpy")(pointwise)(*arguments)
-            )
+            returned = numba.njit(boundscheck=True, error_model="numpy")(pointwise)(*arguments)
+            shape = np.shape(returned)
         except IndexError:
             sizes = " and ".join(str(len(each)) for each in arguments)
             raise ValueError(

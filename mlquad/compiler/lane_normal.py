@@ -34,7 +34,9 @@ def interpolant(
     current = t.lift(0)
     previous = t.lift(0)
     for coefficient in series[:0:-1]:
-        current, previous = twice * current + (t.lift(coefficient) - previous), current
+        following = twice * current + (t.lift(coefficient) - previous)
+        previous = current
+        current = following
     return t * current + (t.lift(series[0]) - previous)
 
 

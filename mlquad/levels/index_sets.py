@@ -28,9 +28,12 @@ def staircase(J: float, sigma: float, index_set: str, outer: Hierarchy, inner: H
     sparse = checks.one_of("index_set", index_set, ("sparse", "full")) == "sparse"
 
     def outer_level(inner_level: int) -> int:
-        return _cut(outer, (J - sparse * inner_level / sigma) / sigma, "outer", J)
+        left = J - inner_level / sigma if sparse else J
+        return _cut(outer, left / sigma, "outer", J)
 
-    top = _cut(inner, sigma * (J - sparse * sigma), "inner", J)
+    # In the sparse set, outer level 1 uses up sigma of J.
+    left_for_inner = J - sigma if sparse else J
+    top = _cut(inner, sigma * left_for_inner, "inner", J)
     depths = [depth for depth in map(outer_level, range(1, top + 1)) if depth >= 1]
     if not depths:
         least = sigma + 1 / sigma if sparse else max(sigma, 1 / sigma)
@@ -42,8 +45,8 @@ def staircase(J: float, sigma: float, index_set: str, outer: Hierarchy, inner: H
 
 
 def _cut(rule: Hierarchy, level: float, side: str, J: float) -> int:
-    if rule.offers(Exhaustive):
-        level = min(level, rule.max_level or level)
+    if rule.offers(Exhaustive) and rule.max_level is not None:
+        level = min(level, rule.max_level)
     if level > _LEVEL_LIMIT:
         raise ValueError(
             f"J={J:g} needs {side} level {level:.0f}, about 2**{level:.0f} evaluations, far past any "

@@ -40,7 +40,12 @@ def _ratio(later: Array, earlier: Array) -> Array:
 def _noise_tail(sizes: Sequence[Array], rate: float) -> Array:
     """For independent draws, each rescaled difference has the variance of the last level's error."""
     # Better rules often fall short of their declared rate, so they get credit for only part of it.
-    decay, count = (0.5, 6) if rate <= 0.5 else (min(0.75 * rate, 1.0), 4)
+    if rate <= 0.5:
+        decay = 0.5
+        count = 6
+    else:
+        decay = min(0.75 * rate, 1.0)
+        count = 4
     rescaled = np.array([size * 2.0 ** (-decay * age) for age, size in enumerate(sizes[::-1][:count])])
     return noise_bound(np.sqrt((rescaled**2).mean(axis=0)), len(rescaled))
 

@@ -15,7 +15,10 @@ BLOCK = 2**18
 def block_size(phi: Callable[..., Any], outer_dim: int, inner_dim: int) -> int:
     """Points in a call of phi, such that its likely temporaries, (n, m, width), stay in the cache."""
     width = 1 if is_compiled(phi) else max(inner_dim, outer_dim // inner_dim)
-    return BLOCK if width <= 2 else max(BLOCK >> min(width.bit_length() - 1, 7), 1)
+    if width <= 2:
+        return BLOCK
+    halvings = min(width.bit_length() - 1, 7)
+    return max(BLOCK >> halvings, 1)
 
 
 def broadcast_values(name: str, phi: Callable[..., Any], u: Array, z: Array, most_axes: int) -> Array:
@@ -23,7 +26,8 @@ def broadcast_values(name: str, phi: Callable[..., Any], u: Array, z: Array, mos
     n = len(z)
     m = u.shape[1]
     raw = _real(name, phi(u, z[:, None, :]))
-    rows, columns = (1, 1, *raw.shape)[-max(raw.ndim, 2) :][:2]
+    padded_shape = (1,) * max(2 - raw.ndim, 0) + raw.shape
+    rows, columns = padded_shape[:2]
     fits = raw.ndim <= 2 + most_axes and rows in (1, n) and columns in (1, m) and raw.size > 0
     if raw.shape == (n,) == (m,) and n > 1:
         # One value per outer node would pass for one per inner node; a second shape tells them apart.

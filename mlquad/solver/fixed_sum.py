@@ -62,12 +62,12 @@ def _run(setup: _Ladders, task: _SpanTask) -> tuple[Array, list[Moments]]:
         g = dict(zip(task.inner_levels, values, strict=True))
         weights = setup.outer.weights(task.outer_levels, task.span)
         table = np.stack([np.einsum("in,n...->i...", weights, column) for column in values], axis=1)
-        return table, [
-            Moments.of(
-                g[term.inner] - g.get(term.coarser_inner, 0), weights[task.outer_levels.index(term.outer)], 2
-            )
-            for term in task.terms
-        ]
+        moments = []
+        for term in task.terms:
+            difference = g[term.inner] - g.get(term.coarser_inner, 0)
+            own_weights = weights[task.outer_levels.index(term.outer)]
+            moments.append(Moments.of(difference, own_weights, highest_power=2))
+        return table, moments
 
 
 class TensorTable:
@@ -86,9 +86,8 @@ class TensorTable:
         return np.asarray(total) if np.isfinite(total).all() else None
 
     def contribution(self, term: Corner) -> Array:
-        return self.entries[term.outer, term.inner] - (
-            self.entries[term.outer, term.coarser_inner] if term.coarser_inner else 0
-        )
+        coarse = self.entries[term.outer, term.coarser_inner] if term.coarser_inner else 0
+        return self.entries[term.outer, term.inner] - coarse
 
     def add(self, task: _SpanTask, table: Array, moments: list[Moments]) -> None:
         for i, row in zip(task.outer_levels, table, strict=True):

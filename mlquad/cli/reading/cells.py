@@ -95,9 +95,7 @@ class _Column:
             return self._mapped({cell: TRUTHS.get(cell.lower(), float(cell == "1")) for cell in distinct})
         words = [cell for cell in distinct if not _NUMBER.fullmatch(_bare(cell))]
         if not words:
-            mark = stated or (
-                next(iter(self.marks)) if len(self.marks) == 1 else usual if not self.marks else None
-            )
+            mark = stated or self._inferred_mark(usual)
             return self._mapped({cell: self._number(cell, mark) for cell in distinct})
         strays = [cell for cell in words if not _CLASS.fullmatch(cell)]
         if strays and (len(words) < len(distinct) or all(map(_DECORATED.fullmatch, strays))):
@@ -105,6 +103,12 @@ class _Column:
                 strays[0], f"which is not a number. Correct it, or write C({self.name}) for a factor"
             )
         return self._labels()
+
+    def _inferred_mark(self, usual: str | None) -> str | None:
+        """The decimal mark that the cells prove, `usual` if they prove none, and None if they disagree."""
+        if not self.marks:
+            return usual
+        return next(iter(self.marks)) if len(self.marks) == 1 else None
 
     def _number(self, cell: str, mark: str | None) -> float:
         text = _bare(cell)
@@ -120,9 +124,8 @@ class _Column:
     def _labels(self) -> Array | pd.Categorical:
         distinct = self._distinct()
         # Labels stay text if reading them as numbers would merge some, as 1.1 with 1.10 or two long ids.
-        if self._plain is not None and len(np.unique(self._plain[~self._is_missing])) == len(
-            {cell.removesuffix(".0") for cell in distinct}
-        ):
+        spellings = {cell.removesuffix(".0") for cell in distinct}
+        if self._plain is not None and len(np.unique(self._plain[~self._is_missing])) == len(spellings):
             is_whole = (
                 not self._is_missing.any() and (self._plain % 1 == 0).all() and abs(self._plain).max() < 2**53
             )
@@ -130,15 +133,9 @@ class _Column:
         labels = {cell: normalize("NFC", cell) for cell in distinct}
         seen: dict[str, str] = {}
         for cell, label in labels.items() if self.role != ID else ():
-            if seen.setdefault(label.casefold(), label) != label and label.lower() not in (
-                "y",
-                "n",
-                "t",
-                "f",
-            ):
-                raise self._refuse(
-                    cell, f"but {seen[label.casefold()]!r} elsewhere; spell a label in one way"
-                )
+            first_spelling = seen.setdefault(label.casefold(), label)
+            if first_spelling != label and label.lower() not in ("y", "n", "t", "f"):
+                raise self._refuse(cell, f"but {first_spelling!r} elsewhere; spell a label in one way")
         return pd.Categorical(self._mapped(labels))
 
 
@@ -153,4 +150,7 @@ def _proven_mark(text: str) -> str | None:
     last = max(".,", key=text.rfind)
     if last not in text or (text.count(last) == 1 and _GROUPED[last].fullmatch(text)):
         return None
-    return last if text.count(last) == 1 else "." if last == "," else ","
+    if text.count(last) == 1:
+        return last
+    # A mark that repeats separates thousands, so the decimal mark is the other one.
+    return "." if last == "," else ","

@@ -118,8 +118,9 @@ def _records(rows: Iterable[tuple[int, Sequence[str]]], header: Sequence[str], c
         if (not (row and row[0].strip()) and not "".join(row).strip()) or row == header:
             continue
         if len(row) < width or (len(row) > width and "".join(row[width:]).strip()):
+            cells = "cells" if len(row) > 1 else "cell"
             raise ValueError(
-                f"{counted_in} {number} has {len(row)} cell{'s' * (len(row) > 1)}, but the header has {width}. "
+                f"{counted_in} {number} has {len(row)} {cells}, but the header has {width}. "
                 f"It begins {row[0][:40]!r}; remove it if it is a note, or check its separators"
             )
         yield number, row
@@ -153,8 +154,12 @@ def _read_excel(path: Path, request: TableRequest) -> pd.DataFrame:
 
 def _excel_text(value: Any) -> str:
     if isinstance(value, float):
+        if np.isnan(value):
+            return ""
+        if value.is_integer():
+            return str(int(value))
         # The exponent keeps a number such as 1.234 from being taken for a thousand.
-        return "" if np.isnan(value) else str(int(value)) if value.is_integer() else f"{value:.17e}"
+        return f"{value:.17e}"
     return str(value)
 
 

@@ -49,11 +49,8 @@ def invert(observed: Array, mu: Array, weights: Array, start: Array | None = Non
     log_shares = np.log(np.where(is_real, observed, 1))
     log_outside = np.log1p(-observed.sum(axis=1))
     if start is None:
-        start = (
-            log_shares
-            - log_outside[:, None]
-            - (np.where(is_real[..., None], mu, 0) @ weights[..., None])[..., 0]
-        )
+        mean_mu = (np.where(is_real[..., None], mu, 0) @ weights[..., None])[..., 0]
+        start = log_shares - log_outside[:, None] - mean_mu
     delta = start.copy()
     base = start.copy()
     step = np.zeros_like(start)
@@ -66,7 +63,7 @@ def invert(observed: Array, mu: Array, weights: Array, start: Array | None = Non
         own = slice(None) if len(active) == len(mu) else active
         inside, outside = probabilities(delta[own], mu[own])
         real = is_real[own]
-        passes = passes + len(active)
+        passes += len(active)
         weighted = inside * weights[own, None]
         shares = np.where(real, weighted.sum(axis=-1), 1)
         rest = (outside * weights[own]).sum(axis=-1)
@@ -86,14 +83,13 @@ def invert(observed: Array, mu: Array, weights: Array, start: Array | None = Non
 
         better = active[is_better]
         worse = active[~is_done & ~is_better]
-        slopes = (
-            share_slopes(inside, weighted, real) / shares[..., None]
-            + real[..., None] * (weighted @ outside[..., None]).mT / rest[:, None, None]
+        outside_slopes = (
+            np.where(real[..., None], (weighted @ outside[..., None]).mT, 0) / rest[:, None, None]
         )
+        slopes = share_slopes(inside, weighted, real) / shares[..., None] + outside_slopes
         # Where agents are all but certain, the slopes vanish; the ridge keeps the step finite.
-        newton = np.linalg.solve(
-            slopes[is_better] + 1e-14 * np.eye(mu.shape[1]), residuals[is_better, :, None]
-        )[..., 0]
+        ridged = slopes[is_better] + 1e-14 * np.eye(mu.shape[1])
+        newton = np.linalg.solve(ridged, residuals[is_better, :, None])[..., 0]
         reach = np.maximum(_LONGEST_STEP, np.abs(residuals[is_better]).max(axis=1, keepdims=True))
         step[better] = newton / np.maximum(np.abs(newton).max(axis=1, keepdims=True) / reach, 1)
         base[better] = delta[better]

@@ -84,11 +84,8 @@ def normal_cdf(
             rounding = 1e-15 * (dim + np.abs(np.log(value[pending] + 1e-320)))
             error[pending] = value[pending] * (spread + rounding)
             is_open = error[pending] > np.maximum(tolerance.atol, tolerance.rtol * value[pending])
-            obstacle = (
-                "the tolerance is below the rounding error"
-                if (is_open & (spread < rounding)).any()
-                else obstacle
-            )
+            if (is_open & (spread < rounding)).any():
+                obstacle = "the tolerance is below the rounding error"
             pending = pending[is_open & (spread >= rounding)]
             if not len(pending):
                 break
@@ -139,7 +136,8 @@ def _ordered(bounds: Array, correlations: Array) -> tuple[Array, Array]:
     is_used = np.zeros((count, dim), dtype=bool)
     for k in range(dim):
         sd = np.sqrt(np.maximum(variances, 1e-16))
-        permutation[:, k] = pick = np.where(is_used, np.inf, left / sd).argmin(axis=1)
+        pick = np.where(is_used, np.inf, left / sd).argmin(axis=1)
+        permutation[:, k] = pick
         covariances = correlations[cases, pick] - (columns @ columns[cases, pick][..., None])[..., 0]
         is_used[cases, pick] = True
         columns[:, :, k] = np.where(is_used, 0, covariances / sd[cases, pick, None])

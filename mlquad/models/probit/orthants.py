@@ -31,7 +31,7 @@ class Orthants:
         cases = layout.cases[rows]
         self.sizes = np.diff(layout.case_starts)[cases] - 1
         rivals = layout.case_starts[cases, None] + np.arange(self.dim)
-        rivals += rivals >= rows[:, None]
+        rivals[rivals >= rows[:, None]] += 1  # An alternative is not its own rival.
         rivals = np.where(np.arange(self.dim) < self.sizes[:, None], rivals, rows[:, None])
         self.gaps = x[rows, None] - x[rivals]
         codes = np.column_stack([layout.alternatives[rows], layout.alternatives[rivals]])
@@ -42,7 +42,9 @@ class Orthants:
     def _covariances(self, values: Array, patterns: Array) -> tuple[Array, Array]:
         contrasts = self._contrasts[patterns]
         loadings = contrasts @ self.covariance.factor(values)
-        return loadings, loadings @ loadings.mT + np.eye(self.dim) * ~contrasts.any(axis=-1)[..., None]
+        is_used = contrasts.any(axis=-1)
+        padding = np.where(is_used[..., None], 0, np.eye(self.dim))
+        return loadings, loadings @ loadings.mT + padding
 
     def covariances(self, values: Array) -> Array:
         """(cases, dim, dim), with unit variances in the unused dimensions."""

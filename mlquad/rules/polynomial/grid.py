@@ -51,7 +51,10 @@ class Grid(Hierarchy):
             high = min(2 * high - start + 1, last)
         while low < high <= last:
             middle = (low + high) // 2
-            low, high = (low, middle) if is_enough(middle) else (middle + 1, high)
+            if is_enough(middle):
+                high = middle
+            else:
+                low = middle + 1
         return high if high <= last else None
 
     def _next_rank(self, rank: int) -> int | None:

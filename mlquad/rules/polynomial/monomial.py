@@ -1,5 +1,6 @@
 """Stroud's fully symmetric rules for the normal distribution."""
 
+import bisect
 import itertools
 import math
 
@@ -76,7 +77,7 @@ class Monomial(Hierarchy):
             raise ValueError(
                 f"degree {degree} is past the last of {self!r}, which is {self._degrees[-1]}. {self._remedy()}"
             )
-        return self.at(1 + sum(available < degree for available in self._degrees))
+        return self.at(1 + bisect.bisect_left(self._degrees, degree))
 
     def _remedy(self) -> str:
         return "Smolyak reaches higher degrees in any dimension."

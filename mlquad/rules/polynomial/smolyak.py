@@ -92,7 +92,7 @@ def _count_nodes(family: LineFamily, costs: tuple[int, ...], rank: int) -> int:
         fresh = np.diff(sizes, prepend=0)
     else:
         # Symmetric rules of odd size share their middle node.
-        fresh = sizes - sizes % 2 * family.has_centre
+        fresh = sizes - sizes % 2 if family.has_centre else sizes.copy()
         fresh[0] = 1
 
     def by_cost(new_nodes: Array) -> Array:
@@ -107,7 +107,7 @@ def _count_nodes(family: LineFamily, costs: tuple[int, ...], rank: int) -> int:
     total = by_cost(fresh).sum()
     if not family.nested:
         # Cheap tensor products cancel out; their nodes survive only where they hold a shared middle.
-        fresh[0] = not family.has_centre
+        fresh[0] = 0 if family.has_centre else 1
         total -= by_cost(fresh)[: max(budget + 1 - sum(steps), 0)].sum()
     return int(total)
 
@@ -178,8 +178,10 @@ def _combine(family: LineFamily, costs: tuple[int, ...], rank: int) -> tuple[Arr
     for ranks, members in groups.items():
         table = np.array(members)
         spans = [ids[starts[k - 1] : starts[k]] for k in ranks]
-        points = np.stack(np.meshgrid(*spans, indexing="ij"), -1).reshape(-1, len(ranks)) if ranks else None
-        points = np.zeros((1, 0), dtype=int) if points is None else points
+        if ranks:
+            points = np.stack(np.meshgrid(*spans, indexing="ij"), -1).reshape(-1, len(ranks))
+        else:
+            points = np.zeros((1, 0), dtype=int)
         keys.append(codes[table[:, None, 1:], points[None]].sum(axis=-1).ravel())
         tensor = reduce(np.kron, [np.ones(1), *(rules[k - 1][1] for k in ranks)])
         weights.append(np.outer(table[:, 0], tensor).ravel())

@@ -118,9 +118,8 @@ def points_in_cube(dim: int, density: int, anchor: Array) -> Array:
             prefixes = offsets[first : first + 2048]
             used = prefixes @ normals[:, :-1].T
             low = np.ceil(centre[count - 1] - (used + reach).min(axis=1))
-            lengths = np.maximum(
-                np.floor(centre[count - 1] - (used - reach).max(axis=1)) - low + 1, 0
-            ).astype(int)
+            high = np.floor(centre[count - 1] - (used - reach).max(axis=1))
+            lengths = np.maximum(high - low + 1, 0).astype(int)
             values = np.repeat(low - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
             grown.append(np.column_stack([np.repeat(prefixes, lengths, axis=0), values - centre[count - 1]]))
         offsets = np.concatenate(grown)

@@ -51,7 +51,7 @@ class OptimalWeights(Wrapper):
             raise ValueError(f"measure has {self.measure.dim} dimensions but {rule!r} has {self.dim}")
         self.rate = max(rule.rate, self.smoothness - 0.5)
         last = 0
-        while last != rule.max_level and rule.size(last + 1) <= MAX_NODES:
+        while rule.has_level(last + 1) and rule.size(last + 1) <= MAX_NODES:
             last += 1
         if last == 0:
             raise ValueError(f"{rule!r} starts with {rule.size(1):,} nodes; the limit is {MAX_NODES:,}")

@@ -48,7 +48,8 @@ class _TensorDifferences:
 
     def cost(self, index: Index) -> int:
         for level in set(index) - self._sizes.keys():
-            self._sizes[level] = self._axis.size(level) - self._axis.nested * self._axis.size(level - 1)
+            reused = self._axis.size(level - 1) if self._axis.nested else 0
+            self._sizes[level] = self._axis.size(level) - reused
         return math.prod(self._sizes[level] for level in index)
 
     def _line(self, level: int) -> tuple[Array, Array, Array]:

@@ -61,7 +61,8 @@ class _Cells:
     def cost(self, index: Index) -> int:
         i, j = index
         outer, inner = self.rules
-        return (outer.size(i) - (outer.size(i - 1) if outer.nested and i > 1 else 0)) * inner.size(j)
+        reused = outer.size(i - 1) if outer.nested and i > 1 else 0
+        return (outer.size(i) - reused) * inner.size(j)
 
     def evaluate(self, indices: list[Index]) -> Iterator[Array]:
         for i, j in indices:
@@ -84,7 +85,8 @@ class _Cells:
         return ladder.weights([i], ladder.span(i))[0]
 
     def _on_level(self, i: int, j: int) -> Array:
-        return np.concatenate([self._g[shell, j] for shell in range(1 if self.rules[0].nested else i, i + 1)])
+        shells = range(1, i + 1) if self.rules[0].nested else [i]
+        return np.concatenate([self._g[shell, j] for shell in shells])
 
     def _level_values(self, z: Array, i: int, j: int) -> Array:
         inner = self._inner.upto(j)
@@ -133,7 +135,7 @@ class _Cells:
             difference = self._on_level(i, j) - (self._on_level(i, previous) if previous else 0)
             weights = self._weights(i)
             cost = sum(self._spent[index] for index in known if previous < index[1] <= j)
-            variance = Moments.of(difference, weights, 2).central(2)
+            variance = Moments.of(difference, weights, highest_power=2).central(2)
             rows.append(
                 LevelRow(j, i, self.rules[1].size(j), len(weights), cost, weights @ difference, variance)
             )

@@ -93,7 +93,7 @@ class GrowingSum:
                 yield _moved(index, direction, 1)
 
     def _exists(self, index: Index) -> bool:
-        return all(level <= (rule.max_level or level) for level, rule in zip(index, self._rules, strict=True))
+        return all(rule.has_level(level) for level, rule in zip(index, self._rules, strict=True))
 
     def _add(self, indices: list[Index]) -> None:
         touched: set[Index] = set()
@@ -118,11 +118,10 @@ class GrowingSum:
                 is_axis = sum(index) - level == len(index) - 1
                 if is_axis and len(line) == 1:
                     return np.full_like(line[0], np.inf)
-                tails.append(
-                    tail(line, self._rules[direction])
-                    if is_axis
-                    else geometric_tail([np.abs(each) for each in line])
-                )
+                if is_axis:
+                    tails.append(tail(line, self._rules[direction]))
+                else:
+                    tails.append(geometric_tail([np.abs(each) for each in line]))
         if tails:
             return np.max([np.broadcast_to(each, np.shape(line[0])) for each in tails], axis=0)
         lower = _below(index)
@@ -158,7 +157,7 @@ class GrowingSum:
                 rule
                 for index in share
                 for level, rule in zip(index, self._rules, strict=True)
-                if level > (rule.max_level or level)
+                if not rule.has_level(level)
             )
             return f"{next(ended, self._rules[0])!r} has no finer level; a kink or a singularity suits Sobol better"
 
@@ -171,8 +170,8 @@ class GrowingSum:
             if cost + extra > meter.remaining:
                 continue
             batch |= missing
-            cost = cost + extra
-            gain = gain + share[index]
+            cost += extra
+            gain += share[index]
             if gain >= removable / 2 and (np.isfinite(gain) or cost > meter.spent):
                 break
         # What still fits the budget is not worth doing if it cannot dent the error.

@@ -100,9 +100,8 @@ class NestedIntegrand:
                 )
             where = tuple(np.argwhere(bad)[0])
             u = piece.nodes[min(where[0], len(piece.nodes) - 1), where[-1]]
-            hint = (
-                " For overflow, return logs and pass log=True." if np.isinf(values[where]) > self.log else ""
-            )
+            may_be_overflow = np.isinf(values[where]) and not self.log
+            hint = " For overflow, return logs and pass log=True." if may_be_overflow else ""
             raise ValueError(
                 f"phi is not finite ({values[where]}) at z={z[where[0]]}, u={u}, on inner level {level}.{hint}"
             )

@@ -79,12 +79,13 @@ class Ladder:
             own = self._spans[level]
             start = max(own.start, span.start)
             stop = min(own.stop, span.stop)
-            if start < stop:
-                row[start - span.start : stop - span.start] = (
-                    self._weights[level][start - own.start : stop - own.start]
-                    if self._weights
-                    else 1 / len(own)
-                )
+            if start >= stop:
+                continue
+            columns = slice(start - span.start, stop - span.start)
+            if self._weights:
+                row[columns] = self._weights[level][start - own.start : stop - own.start]
+            else:
+                row[columns] = 1 / len(own)
         return table
 
     def cover(self, levels: Sequence[int]) -> list[range]:
@@ -102,7 +103,8 @@ class Ladder:
                 # Equal weights: sum each shell once, rather than once for each level that holds it.
                 stops = np.array([self._spans[level].stop for level in levels])
                 starts = np.array([span.start, *stops[(stops > span.start) & (stops < span.stop)]])
-                yield Piece(nodes, (starts[:, None] < stops) / stops, starts - span.start)
+                mix = np.where(starts[:, None] < stops, 1 / stops, 0)
+                yield Piece(nodes, mix, starts - span.start)
 
 
 def _extend(known: Array, quadrature: Quadrature) -> tuple[Array, Array]:
@@ -118,6 +120,5 @@ def _extend(known: Array, quadrature: Quadrature) -> tuple[Array, Array]:
     source = first_seen[ids[len(known) :]]
     added = np.unique(source[source >= len(known)])
     places = np.where(source < len(known), source, len(known) + np.searchsorted(added, source))
-    return np.concatenate([known, joined[added]]), np.bincount(
-        places, quadrature.weights, len(known) + len(added)
-    )
+    weights = np.bincount(places, quadrature.weights, len(known) + len(added))
+    return np.concatenate([known, joined[added]]), weights

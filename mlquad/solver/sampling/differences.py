@@ -61,14 +61,17 @@ class RulePair:
         elif self.inner.offers(AlikeHalves) and not level.is_first:
             # The antithetic difference: the linear part of F cancels between the whole and its halves.
             t = self._fresh_sums(z, j, stream, first, halves=True)
-            whole, one, other = (self.integrand.apply(z, t[..., c], j - (c > 0), strict) for c in range(3))
+            whole = self.integrand.apply(z, t[..., 0], j, strict)
+            one = self.integrand.apply(z, t[..., 1], j - 1, strict)
+            other = self.integrand.apply(z, t[..., 2], j - 1, strict)
             g = [(one + other) / 2, whole]
         else:
             g = [
                 self.integrand.apply(z, self._fresh_sums(z, k, stream, first)[..., 0], k, strict)
                 for k in levels
             ]
-        return g[-1], g[-1] if level.is_first else g[1] - g[0]
+        difference = g[-1] if level.is_first else g[1] - g[0]
+        return g[-1], difference
 
     def _fresh_sums(self, z: Array, level: int, stream: Stream, first: int, halves: bool = False) -> Array:
         """Inner sums over the whole level, and over each of its halves if asked, on the last axis."""
@@ -82,13 +85,15 @@ class RulePair:
                 nodes, ratios = self.inner.through(Replicable).copies(stream, level, copies, span)
                 if len(span) <= 32:
                     starts = np.array(span)
+                    segments = None
                 else:
                     starts = np.array([span.start, size // 2] if size // 2 in span[1:] else [span.start])
-                in_first_half = starts < size // 2
-                mix = np.c_[np.ones(len(starts)), 2 * in_first_half, 2 * ~in_first_half][
-                    :, : 3 if halves else 1
-                ]
-                yield Piece(nodes, mix / size, None if len(span) <= 32 else starts - span.start, ratios)
+                    segments = starts - span.start
+                mix = np.ones((len(starts), 1))
+                if halves:
+                    in_first_half = starts < size // 2
+                    mix = np.c_[mix, np.where(in_first_half, 2, 0), np.where(in_first_half, 0, 2)]
+                yield Piece(nodes, mix / size, segments, ratios)
 
         row_blocks = chunks(range(len(z)), max(block // size, 1))
         return join(

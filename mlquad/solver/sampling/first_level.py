@@ -22,20 +22,25 @@ def choose_first_level(setup: SamplingSetup, stream: Stream, tolerance: Toleranc
     """The level that minimises the forecast cost. Coarser ones are dropped from the telescoping sum."""
     problem = setup.problem
     if not problem.inner.offers(Replicable):
-        is_small = problem.inner.offers(Exhaustive) and problem.inner.size(problem.inner.max_level or 1) <= 64
-        return problem.inner.max_level or 1 if is_small else 1
+        last = problem.inner.max_level
+        if problem.inner.offers(Exhaustive) and last is not None and problem.inner.size(last) <= 64:
+            return last
+        return 1
     z, factors = _pilot_nodes(setup, stream)
     budget = meter.remaining / 4
     best = 1
     g: dict[int, Array] = {}
     differences: dict[int, Array] = {}
-    for j in range(1, min(_FINEST, (problem.inner.max_level or 99) - 2) + 1):
+    # A first level needs two more above it.
+    finest = problem.inner.capped(_FINEST + 2) - 2
+    for j in range(1, finest + 1):
         cost = len(z) * problem.cost(Level(j, j == 1))
         if cost > budget:
             break
         with numpy_settings():
-            sampled = problem.sample(z, Level(j, j == 1), stream.child(j), 0, strict=False)
-        g[j], differences[j] = (each.reshape(len(z), -1) * factors for each in sampled)
+            values, difference = problem.sample(z, Level(j, j == 1), stream.child(j), 0, strict=False)
+        g[j] = values.reshape(len(z), -1) * factors
+        differences[j] = difference.reshape(len(z), -1) * factors
         meter.add(cost)
         budget -= cost
         if not np.isfinite(differences[j]).all():

@@ -43,16 +43,18 @@ def solve_by_sampling(problem: RulePair, tolerance: Tolerance, meter: Meter) -> 
     inner = problem.inner
     seeds = [rule.stream for rule in (outer, inner) if rule.stream is not None]
     stream = seeds[0].child(*seeds[-1].seed_sequence().generate_state(4))
-    last = outer.max_level or 99
-    outer_level = last if outer.offers(Exhaustive) else min(3, last)
+    if outer.offers(Exhaustive) and outer.max_level is not None:
+        outer_level = outer.max_level
+    else:
+        outer_level = outer.capped(3)
     first = None
     runs: list[_Run] = []
     try:
         while True:
-            setup = SamplingSetup(
-                problem, None if outer.offers(Replicable) else Population.of(outer, outer_level)
-            )
-            first = first or choose_first_level(setup, stream.child("pilot"), tolerance, meter)
+            population = None if outer.offers(Replicable) else Population.of(outer, outer_level)
+            setup = SamplingSetup(problem, population)
+            if first is None:
+                first = choose_first_level(setup, stream.child("pilot"), tolerance, meter)
             with Workers(setup, meter.executor) as workers:
                 runs.append(_Run(workers, stream.child(outer_level), tolerance, meter))
                 obstacle = runs[-1].solve(first, may_stop_short=len(runs) > 1)
@@ -101,7 +103,9 @@ class _Run:
         return float(np.max(estimate.error / self._tolerance.at(estimate.value)))
 
     def _start(self, first: int, may_stop_short: bool) -> bool:
-        top = min(first + (2 if self._inner.offers(Replicable) else 3), self._inner.max_level or 99)
+        # The bias is extrapolated from these differences; a rule that cannot be replicated needs one more.
+        differences = 2 if self._inner.offers(Replicable) else 3
+        top = self._inner.capped(first + differences)
         levels = [Level(j, j == first) for j in range(first, top + 1)]
         # A small budget gets a smaller start.
         for shrink in (1, 2, 4, 8, 16):
@@ -154,7 +158,8 @@ class _Run:
         if constant.any() and base.count < min(4 / self._tolerance.at(estimate.value)[constant].min(), 2**18):
             wanted[base] = 2 * base.count
         # A high kurtosis settles as the sample grows, unless the tails are heavy.
-        self._count_when_met = self._count_when_met or base.count
+        if not self._count_when_met:
+            self._count_when_met = base.count
         if rests_on_few(base, estimate) and base.count < 8 * self._count_when_met:
             wanted[base] = 2 * base.count
         for distance, each in enumerate(self._samplers[1:3] if self._inner.offers(Replicable) else []):
@@ -170,20 +175,20 @@ class _Run:
         population = self._setup.population
         finest = self._samplers[-1].level.inner
         if population is not None and (estimate.sure_outer_error > _OUTER_SHARE * target).any():
-            if population.level != self._outer.max_level:
+            if self._outer.has_level(population.level + 1):
                 return _FINER_OUTER_RULE
             if (estimate.sure_outer_error > 0.9 * target).any():
                 return f"{self._outer!r} has no finer level"
         share = _BIAS_SHARE if estimate.noise.any() else 1 - _OUTER_SHARE
         if (estimate.bias > share * np.maximum(target, estimate.noise)).any():
-            if finest != self._inner.max_level:
+            has_finer = self._inner.has_level(finest + 1)
+            if has_finer:
                 plan = self._new_plan(Level(finest + 1, False), _LATER_COUNT)
                 if _cost([plan]) <= self._meter.remaining:
                     self._carry_out([plan])
                     return None
             if (estimate.bias > np.maximum(0.9 * target, 3 * estimate.noise)).any():
-                is_last = finest == self._inner.max_level
-                return f"{self._inner!r} has no finer level" if is_last else out_of_budget(self._meter)
+                return out_of_budget(self._meter) if has_finer else f"{self._inner!r} has no finer level"
         return self._sample_more(estimate, target)
 
     def _sample_more(self, estimate: MultilevelSum, target: Array) -> str | None:

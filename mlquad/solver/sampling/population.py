@@ -54,7 +54,8 @@ class Population:
         """Pairs of visits to each node, in proportion to its share but at least one, and their running total."""
         plan = self._plans.get(effort)
         if plan is None:
-            counts = np.maximum(np.ceil(self.shares * effort / 2), self.shares > 0).astype(int)
+            least = np.where(self.shares > 0, 1, 0)
+            counts = np.maximum(np.ceil(self.shares * effort / 2), least).astype(int)
             self._plans.clear()
             plan = self._plans[effort] = counts, np.cumsum(counts)
         return plan

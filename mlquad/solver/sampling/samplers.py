@@ -117,7 +117,8 @@ class Draws(Sampler):
             self.moments = part.plus(self.moments if self.count else None)
             self.count = int(self.moments.sums[0].flat[0])
         if results:
-            self.mean, self.variance = self.moments.mean, np.abs(self.moments.central(2)) / (self.count - 1)
+            self.mean = self.moments.mean
+            self.variance = np.abs(self.moments.central(2)) / (self.count - 1)
 
     @property
     def freedom(self) -> Array:
@@ -155,7 +156,7 @@ class Replicates(Sampler):
     def request(self, wanted: int) -> list[SamplingTask]:
         outer = self.setup.problem.outer
         level = self._level if self.count else 1
-        while level != outer.max_level and REPLICATES * outer.size(level) < wanted:
+        while outer.has_level(level + 1) and REPLICATES * outer.size(level) < wanted:
             level += 1
         size = outer.size(level)
         if level == self._level:
@@ -258,8 +259,8 @@ class Census(Sampler):
         self.variance = share**2 * variance + (1 - share) ** 2 * before[1]
         self._fourth: Array = share**4 * fourth + (1 - share) ** 4 * before[2]
         self.moments = moments
-        self._effort = self._effort + effort
-        self.count = self.count + rows
+        self._effort += effort
+        self.count += rows
 
     @property
     def freedom(self) -> Array:
@@ -276,7 +277,10 @@ def sampler_for(setup: SamplingSetup, level: Level, stream: Stream, wanted: floa
     """The sampler that suits about `wanted` outer nodes."""
     outer = setup.problem.outer
     if setup.population is None:
-        return (Draws if outer.offers(IndependentDraws) else Replicates)(setup, level, stream)
+        if outer.offers(IndependentDraws):
+            return Draws(setup, level, stream)
+        return Replicates(setup, level, stream)
     full_pass = len(setup.population) * (3 if setup.problem.inner.offers(Replicable) else 1)
-    is_census = full_pass <= 2 * wanted and full_pass * setup.problem.cost(level) <= budget
-    return (Census if is_census else Draws)(setup, level, stream)
+    if full_pass <= 2 * wanted and full_pass * setup.problem.cost(level) <= budget:
+        return Census(setup, level, stream)
+    return Draws(setup, level, stream)
