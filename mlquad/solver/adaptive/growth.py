@@ -16,7 +16,22 @@ Index: TypeAlias = tuple[int, ...]
 
 # The first set is as deep as this many evaluations allow, since early differences often vanish by symmetry.
 _START_COST = 2000
+# The layers above the first index that it takes at any affordable cost, since a forecast needs two differences on an
+# axis, and the most that it takes.
+_NEEDED_LAYERS = 2
+_MOST_LAYERS = 5
+# Every step goes through the whole set, so past this size the bookkeeping is too slow.
 _MAX_INDICES = 200_000
+# No tail bound reads more differences than this.
+_LINE_LENGTH = 6
+# A tuned margin on the forecast for a product function, which the integrand need not be.
+_PRODUCT_SAFETY = 4
+# Tuned margins for giving up. In units of the tolerance: an error this near to rounding, or a removable one this small.
+_NEAR_ROUNDING = 10
+_NEGLIGIBLE = 1e-3
+# And as ratios: the error past the rules' last levels to the removable one, and that to what a batch would gain.
+_STUCK_PER_REMOVABLE = 10
+_REMOVABLE_PER_GAIN = 100
 
 
 class Differences(Protocol):
@@ -79,10 +94,11 @@ class GrowingSum:
         layer = indices = [(1,) * len(self._rules)]
         cost = self._source.cost(layer[0])
         meter.require(cost, "the coarsest level", "Start from a smaller rule")
-        for depth in range(1, 6):
+        for depth in range(1, _MOST_LAYERS + 1):
             layer = sorted({above for index in layer for above in self._above(index) if self._exists(above)})
             cost += sum(map(self._source.cost, layer))
-            if cost > (meter.remaining if depth <= 2 else min(_START_COST, meter.remaining)):
+            allowed = meter.remaining if depth <= _NEEDED_LAYERS else min(_START_COST, meter.remaining)
+            if cost > allowed:
                 break
             indices = indices + layer
         return indices
@@ -112,9 +128,8 @@ class GrowingSum:
         tails = []
         for direction, level in enumerate(index):
             if level > 2 and _moved(index, direction, -1) in self.known:
-                line = [
-                    self.known[_moved(index, direction, -back)] for back in range(min(level - 2, 6), 0, -1)
-                ]
+                length = min(level - 2, _LINE_LENGTH)
+                line = [self.known[_moved(index, direction, -back)] for back in range(length, 0, -1)]
                 is_axis = sum(index) - level == len(index) - 1
                 if is_axis and len(line) == 1:
                     return np.full_like(line[0], np.inf)
@@ -134,9 +149,8 @@ class GrowingSum:
         for one, other in itertools.pairwise(lower):
             corner = np.abs(self.known[tuple(map(min, one, other))])
             with np.errstate(over="ignore"):
-                forecast = np.maximum(
-                    forecast, 4 * np.abs(self.known[one] * self.known[other]) / (corner + 1e-300)
-                )
+                product = np.abs(self.known[one] * self.known[other])
+                forecast = np.maximum(forecast, _PRODUCT_SAFETY * product / (corner + 1e-300))
         return np.minimum(forecast, np.abs([self.known[each] for each in lower]).min(axis=0))
 
     def _next_batch(self, tolerance: Array, meter: Meter) -> list[Index] | str:
@@ -150,9 +164,10 @@ class GrowingSum:
         reachable = [index for index in share if self._exists(index)]
         removable = sum(share[index] for index in reachable)
         stuck = sum(share[index] for index in share.keys() - set(reachable))
-        if (tolerance <= self._rounding).any() and removable + stuck < 10:
+        if (tolerance <= self._rounding).any() and removable + stuck < _NEAR_ROUNDING:
             return "the tolerance is below the rounding error"
-        if not reachable or (stuck > 1 and removable < stuck / 10) or removable < 1e-3:
+        is_mostly_stuck = stuck > 1 and removable < stuck / _STUCK_PER_REMOVABLE
+        if not reachable or is_mostly_stuck or removable < _NEGLIGIBLE:
             ended = (
                 rule
                 for index in share
@@ -175,7 +190,7 @@ class GrowingSum:
             if gain >= removable / 2 and (np.isfinite(gain) or cost > meter.spent):
                 break
         # What still fits the budget is not worth doing if it cannot dent the error.
-        if not batch or gain < removable / 100:
+        if not batch or gain < removable / _REMOVABLE_PER_GAIN:
             return out_of_budget(meter)
         return sorted(batch, key=lambda index: (sum(index), index))
 

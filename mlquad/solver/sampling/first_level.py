@@ -12,10 +12,26 @@ from mlquad.support.checks import Array
 from mlquad.support.meter import Meter
 from mlquad.support.streams import Stream
 
+# The pilot's outer nodes: enough copies of a small point set to tell how fast the outer rule's variance falls.
 _COPIES = 16
 _POINTS = 16
+# The pilot's last inner level.
 _FINEST = 14
+# The numbers of outer nodes over which each forecast is minimised.
 _COUNTS = 2.0 ** np.arange(8, 60, 0.5)
+# A finite inner distribution of up to this many nodes is summed whole, which leaves no bias.
+_SMALL_DISTRIBUTION = 64
+# Tuned limits on the pilot's cost: in all against the budget, and for its next level against the run it plans.
+_BUDGET_PER_PILOT = 4
+_RUN_PER_PILOT_LEVEL = 10
+# The share of the tolerance that the run leaves for noise, after that of the bias.
+_NOISE_SHARE = 0.85
+# A tuned allowance for the levels beyond the pilot, in multiples of the effort on its finest.
+_UNSEEN_EFFORT = 3
+# The two levels above the first are always sampled, at about the cost of this many of its outer nodes.
+_START_NODES = 2000
+# The outer variance falls like n**-decay: no slower than for independent draws, and at best like an error of 1 / n.
+_OUTER_DECAYS = (1, 2)
 
 
 def choose_first_level(setup: SamplingSetup, stream: Stream, tolerance: Tolerance, meter: Meter) -> int:
@@ -23,11 +39,15 @@ def choose_first_level(setup: SamplingSetup, stream: Stream, tolerance: Toleranc
     problem = setup.problem
     if not problem.inner.offers(Replicable):
         last = problem.inner.max_level
-        if problem.inner.offers(Exhaustive) and last is not None and problem.inner.size(last) <= 64:
+        if (
+            problem.inner.offers(Exhaustive)
+            and last is not None
+            and problem.inner.size(last) <= _SMALL_DISTRIBUTION
+        ):
             return last
         return 1
     z, factors = _pilot_nodes(setup, stream)
-    budget = meter.remaining / 4
+    budget = meter.remaining / _BUDGET_PER_PILOT
     best = 1
     g: dict[int, Array] = {}
     differences: dict[int, Array] = {}
@@ -49,7 +69,7 @@ def choose_first_level(setup: SamplingSetup, stream: Stream, tolerance: Toleranc
         elif len(g) >= 3:
             forecasts = _forecasts(setup, g, differences, tolerance)
             best = min(forecasts, key=forecasts.__getitem__)
-            if best < j - 1 or 2 * cost > forecasts[best] / 10:
+            if best < j - 1 or 2 * cost > forecasts[best] / _RUN_PER_PILOT_LEVEL:
                 break
     return best
 
@@ -72,7 +92,9 @@ def _forecasts(
     problem = setup.problem
     levels = list(g)
     finest = g[levels[-1]]
-    unit = tolerance.at(np.abs(finest.mean(axis=0)) + finest.std(axis=0) / 16) * 0.85 / KNOWN_QUANTILE
+    # One standard error is added, so that a mean near zero by chance does not make rtol look out of reach.
+    magnitude = np.abs(finest.mean(axis=0)) + finest.std(axis=0) / np.sqrt(_COPIES * _POINTS)
+    unit = tolerance.at(magnitude) * _NOISE_SHARE / KNOWN_QUANTILE
 
     def variance(values: Array) -> float:
         return min(float((values.var(axis=0) / unit**2).max()), 1e100)
@@ -89,14 +111,14 @@ def _forecasts(
     else:
         points = len(finest) // _COPIES
         of_copy = variance(finest.reshape(_COPIES, points, -1).mean(axis=1))
-        decay = np.clip(np.log((spread + 1e-300) / (of_copy + 1e-300)) / np.log(points), 1, 2)
+        decay = np.clip(np.log((spread + 1e-300) / (of_copy + 1e-300)) / np.log(points), *_OUTER_DECAYS)
         outer_variance = spread / REPLICATES * (_COUNTS / REPLICATES) ** -decay
 
     forecasts = {}
     for j in levels:
-        finer = sum(efforts[k] for k in levels if k > j) + 3 * efforts[levels[-1]]
+        finer = sum(efforts[k] for k in levels if k > j) + _UNSEEN_EFFORT * efforts[levels[-1]]
         left = 1 - outer_variance - noise[j] / _COUNTS
-        # The two levels above the first are always sampled, at about 2,000 times its cost a node.
-        costs = (_COUNTS + 2000) * problem.cost(Level(j, True)) + finer**2 / np.where(left > 0, left, np.nan)
+        first_cost = (_COUNTS + _START_NODES) * problem.cost(Level(j, True))
+        costs = first_cost + finer**2 / np.where(left > 0, left, np.nan)
         forecasts[j] = float(np.nanmin(costs)) if (left > 0).any() else np.inf
     return forecasts

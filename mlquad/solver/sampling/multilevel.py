@@ -28,13 +28,39 @@ from mlquad.support.workers import Workers
 
 # Fine levels are cheap when F is smooth or kinked, so the bias gets little of the tolerance.
 _BIAS_SHARE = 0.15
+# A deterministic outer rule is refined once its error surely takes more than this tuned share.
 _OUTER_SHARE = 1 / 3
+# Its error is read from the gaps between three levels.
+_FIRST_OUTER_LEVEL = 3
+# Tuned margins. An error that sampling cannot lower ends the run at this share of the tolerance, and a bias only if it
+# is also this multiple of the noise.
+_FATAL_SHARE = 0.9
+_FATAL_BIAS_PER_NOISE = 3
+# Tuned margins for planning: the most of the tolerance set aside for bias, in its shares, and the least left for noise.
+_MOST_BIAS_SHARES = 3
+_LEAST_NOISE_SHARE = 0.1
+# Plans aim a little below the tolerance, so that the next estimate does not just miss it.
+_AIM = 0.98
 # Outer nodes that the first level, the next ones, and later additions begin with.
 _FIRST_COUNT = 1024
 _NEXT_COUNT = 256
 _LATER_COUNT = 128
 # No level grows by more in one round, so that plans rest on current variances and an interrupt loses little.
 _GROWTH = 8
+# Nor by less, so that each round makes headway.
+_LEAST_GROWTH = 1.05
+# n draws miss an event of probability 4 / n with a chance of exp(-4), under 2%.
+_MISSED_EVENTS = 4
+# Tuned limits on the search for rare events: the count for a constant first level, its growth after the tolerance is
+# met, and its cost over that of the next level, which doubles for the level after.
+_MOST_CONSTANT_COUNT = 2**18
+_MOST_LATE_GROWTH = 8
+_BASE_PER_SEARCH = 10
+# About count / kurtosis values carry a variance, and a level with fewer than this has seen too little.
+_FEWEST_EVENTS = 10
+# Tuned margins: a run is given up only after this many evaluations, and for a forecast this many times the limit.
+_SPENT_BEFORE_GIVING_UP = 10**7
+_HOPELESS_EXCESS = 10
 _FINER_OUTER_RULE = "finer outer rule"
 
 
@@ -46,7 +72,7 @@ def solve_by_sampling(problem: RulePair, tolerance: Tolerance, meter: Meter) -> 
     if outer.offers(Exhaustive) and outer.max_level is not None:
         outer_level = outer.max_level
     else:
-        outer_level = outer.capped(3)
+        outer_level = outer.capped(_FIRST_OUTER_LEVEL)
     first = None
     runs: list[_Run] = []
     try:
@@ -154,17 +180,19 @@ class _Run:
         base = self._samplers[0]
         wanted = {}
         constant = base.moments.sums[2, 0] == 0
-        # An event that n draws have missed has a probability below 4 / n.
-        if constant.any() and base.count < min(4 / self._tolerance.at(estimate.value)[constant].min(), 2**18):
-            wanted[base] = 2 * base.count
+        if constant.any():
+            # Enough draws that an event which they all miss is rarer than the tolerance.
+            enough = _MISSED_EVENTS / self._tolerance.at(estimate.value)[constant].min()
+            if base.count < min(enough, _MOST_CONSTANT_COUNT):
+                wanted[base] = 2 * base.count
         # A high kurtosis settles as the sample grows, unless the tails are heavy.
         if not self._count_when_met:
             self._count_when_met = base.count
-        if rests_on_few(base, estimate) and base.count < 8 * self._count_when_met:
+        if rests_on_few(base, estimate) and base.count < _MOST_LATE_GROWTH * self._count_when_met:
             wanted[base] = 2 * base.count
         for distance, each in enumerate(self._samplers[1:3] if self._inner.offers(Replicable) else []):
-            is_blind = (each.moments.sums[2, 0] == 0) | (each.kurtosis[0] > each.count / 10)
-            if is_blind.any() and each.spent < base.spent / (10 << distance):
+            is_blind = (each.moments.sums[2, 0] == 0) | (each.kurtosis[0] > each.count / _FEWEST_EVENTS)
+            if is_blind.any() and each.spent < base.spent / (_BASE_PER_SEARCH * 2**distance):
                 wanted[each] = 2 * each.count
         plans = self._affordable(wanted)
         self._carry_out(plans)
@@ -177,7 +205,7 @@ class _Run:
         if population is not None and (estimate.sure_outer_error > _OUTER_SHARE * target).any():
             if self._outer.has_level(population.level + 1):
                 return _FINER_OUTER_RULE
-            if (estimate.sure_outer_error > 0.9 * target).any():
+            if (estimate.sure_outer_error > _FATAL_SHARE * target).any():
                 return f"{self._outer!r} has no finer level"
         share = _BIAS_SHARE if estimate.noise.any() else 1 - _OUTER_SHARE
         if (estimate.bias > share * np.maximum(target, estimate.noise)).any():
@@ -187,18 +215,22 @@ class _Run:
                 if _cost([plan]) <= self._meter.remaining:
                     self._carry_out([plan])
                     return None
-            if (estimate.bias > np.maximum(0.9 * target, 3 * estimate.noise)).any():
+            if (
+                estimate.bias > np.maximum(_FATAL_SHARE * target, _FATAL_BIAS_PER_NOISE * estimate.noise)
+            ).any():
                 return out_of_budget(self._meter) if has_finer else f"{self._inner!r} has no finer level"
         return self._sample_more(estimate, target)
 
     def _sample_more(self, estimate: MultilevelSum, target: Array) -> str | None:
-        settled = np.minimum(estimate.bias, _BIAS_SHARE * target * 3) + estimate.sure_outer_error
-        shortfall = np.clip(
-            (estimate.error - settled) / np.maximum(target - settled, 0.1 * target), 1e-3, 1e30
+        settled = (
+            np.minimum(estimate.bias, _BIAS_SHARE * target * _MOST_BIAS_SHARES) + estimate.sure_outer_error
         )
+        left_for_noise = np.maximum(target - settled, _LEAST_NOISE_SHARE * target)
+        # The limits only keep its square finite and away from zero.
+        shortfall = np.clip((estimate.error - settled) / left_for_noise, 1e-3, 1e30)
         # Each level's variance, as a share of what the sum may have; the neediest component decides.
         totals = estimate.variances.max(axis=1)
-        allowed = totals.sum(axis=0) * (0.98 / shortfall) ** 2
+        allowed = totals.sum(axis=0) * (_AIM / shortfall) ** 2
         shares = (totals / np.maximum(allowed, 1e-300)).max(axis=1)
         if not shares.any():
             return "the tolerance is below the rounding error"
@@ -213,7 +245,7 @@ class _Run:
             sampler = self._samplers[k]
             if wanted and (ideal[k] <= counts[k] or total <= 1):
                 break
-            growth = 2 if sampler.grows_by_doubling else np.clip(ideal[k] / counts[k], 1.05, _GROWTH)
+            growth = 2 if sampler.grows_by_doubling else np.clip(ideal[k] / counts[k], _LEAST_GROWTH, _GROWTH)
             wanted[sampler] = int(np.ceil(growth * counts[k]))
             total -= shares[k] * (1 - 1 / growth)
         plans = self._affordable(wanted)
@@ -228,13 +260,13 @@ class _Run:
         population = self._setup.population
         if (
             not meter.has_default_limit
-            or meter.spent < 10**7
+            or meter.spent < _SPENT_BEFORE_GIVING_UP
             or (population and not self._inner.offers(Replicable))
         ):
             return None
         if not (self._outer.offers(IndependentDraws) or self._inner.offers(IndependentDraws)):
             forecast *= shortfall ** (1 / (self._outer.rate + 1) - 2)
-        if forecast < 10 * meter.limit:
+        if forecast < _HOPELESS_EXCESS * meter.limit:
             return None
         return (
             f"this tolerance needs about {checks.count_text(forecast)} evaluations, far past the default "
