@@ -1,3 +1,5 @@
+"""`python -m mlquad`, the same as the `mlquad` command."""
+
 from mlquad.cli.commands import main
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Figures."""
+"""Figures of error against cost, and of what each level of a result contributes and costs."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -1,4 +1,8 @@
-"""Bounds on what is left of a telescoping sum, from its last few differences."""
+"""Bounds on what is left of a telescoping sum, from its last few differences.
+
+Deterministic differences are continued as a geometric series: after d, with ratio r, the rest is d r / (1 - r).
+Random ones are rescaled to the last level and pooled into a standard error.
+"""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,8 @@
-"""The error of a fixed index set, from the smaller sets inside it. It costs no evaluation."""
+"""The error of a fixed index set, from the smaller sets inside it. It costs no evaluation.
+
+Coarsening one rule step by step gives a sequence of sums, whose differences `tails` extrapolates. The two rules' errors
+add, in squares if both are random.
+"""
 
 import itertools
 from collections.abc import Callable

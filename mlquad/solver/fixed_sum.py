@@ -1,4 +1,8 @@
-"""The sum over a given index set."""
+"""The sum over a given index set.
+
+It is sum_k Q_(i_k) (g_(j_k) - g_(j_(k-1))) over the set's corners (see `telescoping`). One pass over the outer nodes,
+coarse ones first, fills a table of Q_i g_j. The value, its error and an interrupted run's result all come from that.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -1,4 +1,8 @@
-"""The two entry points."""
+"""The two entry points, `nested_integrate` and `integrate`, and their choice of a method.
+
+Given J or a level, they sum a fixed index set. To a tolerance, they sample if a rule can be drawn afresh or the outer
+one is a finite sample, and otherwise grow an index set.
+"""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,5 +1,7 @@
 """Market shares of random-coefficients logit demand, and their inversion, for a batch of markets.
 
+share_j = sum_i w_i exp(delta_j + mu_ji) / (1 + sum_k exp(delta_k + mu_ki)), over agents i.
+
 Arrays are padded to the batch's largest market: `mu` is (markets, products, agents), -inf for padding.
 """
 

@@ -1,4 +1,7 @@
-"""The normal CDF in one and in several dimensions, for 16 nodes at a time."""
+"""The normal CDF in one and in several dimensions, for 16 nodes at a time.
+
+In several, it is Genz's product of conditional probabilities (see `normal_cdf`).
+"""
 
 from typing import Any
 

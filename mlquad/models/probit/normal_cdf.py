@@ -1,4 +1,8 @@
-"""The multivariate normal distribution function."""
+"""The multivariate normal distribution function.
+
+With L L' = cov, Genz's transform writes P(X <= b) as the mean over the unit cube of prod_k Phi(t_k), where
+t_k = (b_k - sum_(j < k) L_kj e_j) / L_kk and e_k = Phi^-1(u_k Phi(t_k)). Replicated Sobol points give the error.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike

@@ -1,4 +1,7 @@
-"""Gauss rules for the uniform, normal and exponential distributions."""
+"""Gauss rules for the uniform, normal and exponential distributions.
+
+The n nodes are the roots of the orthogonal polynomial of degree n, and the rule is exact to degree 2 n - 1.
+"""
 
 from functools import lru_cache
 

@@ -1,4 +1,7 @@
-"""What rules built from a one-dimensional family share: their levels and their exactness."""
+"""What rules built from a one-dimensional family share: their levels and their exactness.
+
+A rank numbers the family's rules and the members built from them. A level numbers only some of those members.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable

@@ -1,4 +1,7 @@
-"""Stroud's fully symmetric rules for the normal distribution."""
+"""Stroud's fully symmetric rules for the normal distribution.
+
+Nodes come in orbits under permutations and changes of sign, with one weight an orbit, so odd monomials vanish.
+"""
 
 import bisect
 import itertools

@@ -1,4 +1,7 @@
-"""Tensor products of a one-dimensional rule."""
+"""Tensor products of a one-dimensional rule.
+
+(Q x ... x Q) f = sum w_i1 ... w_id f(x_i1, ..., x_id).
+"""
 
 import numpy as np
 

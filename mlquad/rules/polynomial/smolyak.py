@@ -1,4 +1,7 @@
-"""Smolyak's sparse grids."""
+"""Smolyak's sparse grids.
+
+Of the tensor products of one-dimensional differences, they keep those whose ranks have a small sum.
+"""
 
 import itertools
 import math

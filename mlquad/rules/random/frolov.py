@@ -1,4 +1,8 @@
-"""Frolov's lattice rule."""
+"""Frolov's lattice rule.
+
+The lattice is spanned by the powers of conjugate algebraic integers. The product of a non-zero point's coordinates
+then stays away from zero, which spreads the points evenly over boxes of every shape.
+"""
 
 import itertools
 from functools import cache

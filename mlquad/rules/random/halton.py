@@ -1,4 +1,7 @@
-"""Scrambled Halton points."""
+"""Scrambled Halton points.
+
+Coordinate k of point i mirrors the digits of i, in the k-th prime base, about the radix point.
+"""
 
 import copy
 from functools import cached_property

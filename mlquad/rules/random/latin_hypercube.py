@@ -1,4 +1,4 @@
-"""Modified Latin hypercube sampling."""
+"""Modified Latin hypercube sampling: each coordinate has one point in each of n equal strata."""
 
 import numpy as np
 

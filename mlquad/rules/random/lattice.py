@@ -1,4 +1,4 @@
-"""Randomly shifted rank-1 lattices."""
+"""Randomly shifted rank-1 lattices: x_i = frac(i g / n + shift)."""
 
 from functools import cached_property
 

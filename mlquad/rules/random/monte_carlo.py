@@ -1,4 +1,4 @@
-"""Independent random draws."""
+"""Independent random draws: E f ~ sum_i f(x_i) / n, with variance Var f / n."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Observed rows as a rule."""
+"""Observed rows as a rule, whose levels are growing subsets of one random permutation."""
 
 from functools import cached_property
 

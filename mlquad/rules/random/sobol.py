@@ -1,4 +1,7 @@
-"""Scrambled Sobol nets."""
+"""Scrambled Sobol nets.
+
+A point is the exclusive or of the generating matrices' columns that the bits of its index pick, and of a random shift.
+"""
 
 from functools import cached_property
 

@@ -1,4 +1,7 @@
-"""A single integral on a sparse grid that refines the coordinates which need it."""
+"""A single integral on a sparse grid that refines the coordinates which need it.
+
+E f = sum_k (D_k1 x ... x D_kd) f, with D_k = Q_k - Q_(k-1) on one axis. `growth` chooses the indices k.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence

@@ -1,4 +1,7 @@
-"""A nested integral to a tolerance, for two rules whose nodes cannot be drawn afresh."""
+"""A nested integral to a tolerance, for two rules whose nodes cannot be drawn afresh.
+
+It is the sum of (Q_i - Q_(i-1)) (g_j - g_(j-1)) over outer levels i and inner levels j. `growth` chooses the pairs.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field

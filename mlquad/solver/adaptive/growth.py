@@ -1,4 +1,8 @@
-"""Grows a downward-closed index set by expected contribution per cost (Gerstner and Griebel 2003)."""
+"""Grows a downward-closed index set by expected contribution per cost (Gerstner and Griebel 2003).
+
+The value is the sum of the known differences. The error is the sum of forecasts, one for each index next to the set,
+of all that lies beyond it. Each step adds the indices with the largest forecast per evaluation.
+"""
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence

@@ -1,4 +1,7 @@
-"""Weighted moments that can be merged block by block."""
+"""Weighted moments that can be merged block by block.
+
+Sums of powers about one pivot move to another by the binomial theorem, and then add.
+"""
 
 import math
 from dataclasses import dataclass

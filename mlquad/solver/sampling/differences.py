@@ -1,4 +1,8 @@
-"""One inner level's difference at given outer nodes, with fresh inner randomness for each node."""
+"""One inner level's difference at given outer nodes, with fresh inner randomness for each node.
+
+Where the halves of an inner level are alike, with means a and b, the difference is antithetic:
+F((a + b) / 2) - (F(a) + F(b)) / 2. It needs no nodes beyond the fine level's.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field

@@ -1,4 +1,11 @@
-"""Chooses the coarsest inner level worth using, from a small pilot run."""
+"""Chooses the coarsest inner level worth using, from a small pilot run.
+
+Coarse levels are cheap but noisy. With first level j on n outer nodes, of cost c_j each, the whole run costs about
+
+    n c_j + (sum_(k > j) sqrt(v_k c_k))^2 / (the variance that the first level leaves to the others),
+
+where v_k is the variance of difference k. The pilot estimates the variances, and the least cost over j and n wins.
+"""
 
 import numpy as np
 

@@ -1,4 +1,8 @@
-"""What the sampled levels say about the multilevel estimate: its noise, its bias, and whether to trust them."""
+"""What the sampled levels say about the multilevel estimate: its noise, its bias, and whether to trust them.
+
+The noise comes from the levels' variances. If their means m_j fall like 2^(-decay j), the bias past the finest level L
+is |m_L| / (2^decay - 1). A deterministic outer rule adds an error that is read from the gaps between its levels.
+"""
 
 import itertools
 from dataclasses import dataclass

@@ -1,4 +1,9 @@
-"""Multilevel sampling to a tolerance, for pairs in which at least one rule is drawn afresh."""
+"""Multilevel sampling to a tolerance, for pairs in which at least one rule is drawn afresh.
+
+With g_j the integrand on inner level j, E g_L = E g_first + sum_j E (g_j - g_(j-1)), and each term is sampled on its
+own. A round refines the outer rule, adds an inner level against the bias, or samples more against the noise. Counts in
+proportion to sqrt(variance / cost) reach a given variance at the least cost.
+"""
 
 import numpy as np
 
