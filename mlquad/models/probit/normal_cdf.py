@@ -1,4 +1,8 @@
-"""The multivariate normal distribution function."""
+"""The multivariate normal distribution function.
+
+With L L' = cov, Genz's transform writes P(X <= b) as the mean over the unit cube of prod_k Phi(t_k), where
+t_k = (b_k - sum_(j < k) L_kj e_j) / L_kk and e_k = Phi^-1(u_k Phi(t_k)). Replicated Sobol points give the error.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -84,11 +88,8 @@ def normal_cdf(
             rounding = 1e-15 * (dim + np.abs(np.log(value[pending] + 1e-320)))
             error[pending] = value[pending] * (spread + rounding)
             is_open = error[pending] > np.maximum(tolerance.atol, tolerance.rtol * value[pending])
-            obstacle = (
-                "the tolerance is below the rounding error"
-                if (is_open & (spread < rounding)).any()
-                else obstacle
-            )
+            if (is_open & (spread < rounding)).any():
+                obstacle = "the tolerance is below the rounding error"
             pending = pending[is_open & (spread >= rounding)]
             if not len(pending):
                 break
@@ -135,11 +136,12 @@ def _ordered(bounds: Array, correlations: Array) -> tuple[Array, Array]:
     columns = np.zeros((count, dim, dim))
     left = bounds.copy()
     variances = np.ones((count, dim))
-    order = np.zeros((count, dim), dtype=int)
+    permutation = np.zeros((count, dim), dtype=int)
     is_used = np.zeros((count, dim), dtype=bool)
     for k in range(dim):
         sd = np.sqrt(np.maximum(variances, 1e-16))
-        order[:, k] = pick = np.where(is_used, np.inf, left / sd).argmin(axis=1)
+        pick = np.where(is_used, np.inf, left / sd).argmin(axis=1)
+        permutation[:, k] = pick
         covariances = correlations[cases, pick] - (columns @ columns[cases, pick][..., None])[..., 0]
         is_used[cases, pick] = True
         columns[:, :, k] = np.where(is_used, 0, covariances / sd[cases, pick, None])
@@ -148,4 +150,4 @@ def _ordered(bounds: Array, correlations: Array) -> tuple[Array, Array]:
         mean = -np.sqrt(2 / np.pi) / special.erfcx(-left[cases, pick] / sd[cases, pick] / np.sqrt(2))
         left = left - columns[:, :, k] * mean[:, None]
         variances = variances - columns[:, :, k] ** 2
-    return bounds[cases[:, None], order], columns[cases[:, None], order]
+    return bounds[cases[:, None], permutation], columns[cases[:, None], permutation]

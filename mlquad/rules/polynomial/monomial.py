@@ -1,5 +1,9 @@
-"""Stroud's fully symmetric rules for the normal distribution."""
+"""Stroud's fully symmetric rules for the normal distribution.
 
+Nodes come in orbits under permutations and changes of sign, with one weight an orbit, so odd monomials vanish.
+"""
+
+import bisect
 import itertools
 import math
 
@@ -76,12 +80,14 @@ class Monomial(Hierarchy):
             raise ValueError(
                 f"degree {degree} is past the last of {self!r}, which is {self._degrees[-1]}. {self._remedy()}"
             )
-        return self.at(1 + sum(available < degree for available in self._degrees))
+        return self.at(1 + bisect.bisect_left(self._degrees, degree))
 
     def _remedy(self) -> str:
         return "Smolyak reaches higher degrees in any dimension."
 
 
 def _signed_arrangements(generator: list[float]) -> Array:
-    orders = sorted(set(itertools.permutations(generator)))
-    return np.array([signed for order in orders for signed in itertools.product(*((-x, x) for x in order))])
+    arrangements = sorted(set(itertools.permutations(generator)))
+    return np.array(
+        [signed for each in arrangements for signed in itertools.product(*((-x, x) for x in each))]
+    )

@@ -1,4 +1,8 @@
-"""Frolov's lattice rule."""
+"""Frolov's lattice rule.
+
+The lattice is spanned by the powers of conjugate algebraic integers. The product of a non-zero point's coordinates
+then stays away from zero, which spreads the points evenly over boxes of every shape.
+"""
 
 import itertools
 from functools import cache
@@ -14,7 +18,7 @@ from mlquad.support.checks import Array
 from mlquad.support.streams import Stream, resolve_seed
 
 # In these dimensions the conjugates of 2 cos(2 pi / n) span a lattice of small determinant.
-_CYCLOTOMIC_ORDERS = {2: 5, 3: 7, 4: 15, 5: 11, 6: 13, 8: 17, 9: 19, 10: 33}
+_CYCLOTOMIC_N = {2: 5, 3: 7, 4: 15, 5: 11, 6: 13, 8: 17, 9: 19, 10: 33}
 # No such number has degree 7. This polynomial has real roots and the discriminant 20,134,393.
 _SEPTIC = (1, -1, -6, 4, 10, -4, -4, 1)
 
@@ -70,8 +74,8 @@ class Frolov(Hierarchy):
 def algebraic_roots(dim: int) -> Array:
     if dim == 7:
         return np.sort(np.roots(_SEPTIC).real)
-    order = _CYCLOTOMIC_ORDERS[dim]
-    return 2 * np.cos(2 * np.pi * np.flatnonzero(np.gcd(np.arange(order // 2 + 1), order) == 1) / order)
+    n = _CYCLOTOMIC_N[dim]
+    return 2 * np.cos(2 * np.pi * np.flatnonzero(np.gcd(np.arange(n // 2 + 1), n) == 1) / n)
 
 
 @cache
@@ -118,9 +122,8 @@ def points_in_cube(dim: int, density: int, anchor: Array) -> Array:
             prefixes = offsets[first : first + 2048]
             used = prefixes @ normals[:, :-1].T
             low = np.ceil(centre[count - 1] - (used + reach).min(axis=1))
-            lengths = np.maximum(
-                np.floor(centre[count - 1] - (used - reach).max(axis=1)) - low + 1, 0
-            ).astype(int)
+            high = np.floor(centre[count - 1] - (used - reach).max(axis=1))
+            lengths = np.maximum(high - low + 1, 0).astype(int)
             values = np.repeat(low - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
             grown.append(np.column_stack([np.repeat(prefixes, lengths, axis=0), values - centre[count - 1]]))
         offsets = np.concatenate(grown)

@@ -1,4 +1,7 @@
-"""A single integral on a sparse grid that refines the coordinates which need it."""
+"""A single integral on a sparse grid that refines the coordinates which need it.
+
+E f = sum_k (D_k1 x ... x D_kd) f, with D_k = Q_k - Q_(k-1) on one axis. `growth` chooses the indices k.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -48,7 +51,8 @@ class _TensorDifferences:
 
     def cost(self, index: Index) -> int:
         for level in set(index) - self._sizes.keys():
-            self._sizes[level] = self._axis.size(level) - self._axis.nested * self._axis.size(level - 1)
+            reused = self._axis.size(level - 1) if self._axis.nested else 0
+            self._sizes[level] = self._axis.size(level) - reused
         return math.prod(self._sizes[level] for level in index)
 
     def _line(self, level: int) -> tuple[Array, Array, Array]:
@@ -91,9 +95,9 @@ class _TensorDifferences:
             parts.append(part)
             self._meter.add(len(part))
         known = np.concatenate([self._keys, all_keys[new]])
-        order = np.argsort(known, kind="stable")
-        self._keys = known[order]
-        self._values = np.concatenate(parts)[order]
+        sorter = np.argsort(known, kind="stable")
+        self._keys = known[sorter]
+        self._values = np.concatenate(parts)[sorter]
 
         for k, (index, own) in enumerate(zip(indices, axes, strict=True)):
             self.spent[index] = int(bounds[k + 1] - bounds[k])
