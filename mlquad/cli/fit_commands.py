@@ -153,7 +153,7 @@ def _assignments(
             value = convert(text)
         except ValueError:
             raise misuse from None
-        if not name or (name in values and values[name] != value):
+        if not name or re.search(r"=\s*[-\w.]+\s*,", name) or (name in values and values[name] != value):
             raise misuse
         values[name] = value
     return values

@@ -5,6 +5,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from mlquad.estimation.criterion import Criterion
 from mlquad.estimation.integrands.interface import UnitIntegrand
+from mlquad.estimation.nodes.mixture_proposal import MixtureProposal
 from mlquad.estimation.nodes.proposal import Proposal
 from mlquad.estimation.options import Options
 from mlquad.estimation.parameters.constraints import Constraints
@@ -23,7 +24,7 @@ class FittedState(NamedTuple):
 
     estimand: Any
     theta: Array
-    proposal: Proposal | None
+    proposal: Proposal | MixtureProposal | None
     inner: Hierarchy | None
 
 
@@ -38,9 +39,10 @@ class Estimand(ABC, Generic[AnyFit]):
     parameters: ParameterMap
     integrand: UnitIntegrand
     weights: Array  # for each unit
-    nobs: int
+    nobs: float  # with frequency weights
     specification: dict[str, Any]
     dealing_order: Array | None = None
+    subjects: Array | None = None  # see `Criterion`
 
     def check(self, constraints: Constraints) -> None:
         """Refuses data that cannot determine the free parameters."""
@@ -55,6 +57,7 @@ class Estimand(ABC, Generic[AnyFit]):
             constraints=constraints,
             weights=self.weights,
             dealing_order=self.dealing_order,
+            subjects=self.subjects,
         )
 
     def launch(self, constraints: Constraints, start: Array, options: Options, meter: Meter) -> Launch:

@@ -155,7 +155,7 @@ class _UserEstimand(Estimand[Fit]):
         self.integrand = integrand
         self.parameters = parameters
         self.weights = weights
-        self.nobs = len(weights)
+        self.nobs = weights.sum()
         self._start = start
         self._weighting = weighting
 

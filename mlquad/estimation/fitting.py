@@ -16,13 +16,13 @@ from mlquad.support.meter import Meter
 
 
 def fit_estimand(estimand: Estimand[AnyFit], options: Options) -> AnyFit:
-    options = options.checked(estimand.integrand)
+    options = options.checked(estimand.integrand, estimand.weights, estimand.subjects)
     constraints = Constraints(estimand.parameters, options.fixed, options.tied)
     estimand.check(constraints)
     with Meter(options.max_evaluations, options.progress) as meter:
         start = _start(estimand, constraints, options, meter)
         criterion, start, starts = estimand.launch(constraints, start, options, meter)
-        found = estimate(criterion, start, replace(options, starts=starts), meter)
+        found = estimate(criterion, start, replace(options, starts=starts), meter, may_stop_short=True)
     notes = estimand.notes(found, constraints)
     record = fit_record(criterion, options, found, meter.spent, estimand.nobs, estimand.specification, notes)
     by_unit = None

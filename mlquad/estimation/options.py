@@ -42,7 +42,8 @@ class Options:
             **{each.name: arguments[each.name] for each in fields(cls) if each.name in arguments} | others
         )
 
-    def checked(self, integrand: UnitIntegrand) -> Self:
+    def checked(self, integrand: UnitIntegrand, weights: Array, subjects: Array | None = None) -> Self:
+        """`weights` and `subjects` are by unit. Without `cluster`, each subject is one."""
         checks.positive("tol", self.tol)
         checks.integer("starts", self.starts)
         checks.one_of("cov", self.cov, COVARIANCE_KINDS)
@@ -50,9 +51,11 @@ class Options:
         inner = None if self.inner is None else _checked_rule(as_hierarchy("inner", self.inner), integrand)
         cov = self.cov if self.clusters is None else "cluster"
         clusters = self.clusters
-        if cov == "cluster" and clusters is None:
+        if cov == "cluster":
             observations = 1 if integrand.row_starts is None else np.diff(integrand.row_starts)
-            clusters = np.repeat(np.arange(len(integrand.work)), observations)
+            if clusters is None:
+                clusters = np.repeat(np.arange(len(weights)) if subjects is None else subjects, observations)
+            clusters = _counted_clusters(clusters, np.repeat(weights, observations))
         return replace(self, inner=inner, seed=resolve_seed(self.seed), cov=cov, clusters=clusters)
 
 
@@ -65,3 +68,13 @@ def _checked_rule(rule: Hierarchy, integrand: UnitIntegrand) -> Hierarchy:
             f"inner must be a rule for the standard measure mq.{wanted!r}; the model applies its own parameters"
         )
     return rule
+
+
+def _counted_clusters(clusters: Array, weights: Array) -> Array:
+    """Codes from 0 for the clusters that have any weight. The others add nothing, wherever they are put."""
+    counted = np.unique(clusters[weights > 0])
+    if len(counted) < 2:
+        raise ValueError(
+            "cluster has a single value, and the scores of one cluster sum to zero. Leave it out, or use finer clusters."
+        )
+    return np.minimum(np.searchsorted(counted, clusters), len(counted) - 1)

@@ -1,5 +1,7 @@
 """Gives what users pass as a rule, their own `Rule` or a lone `Quadrature`, the interface of a `Hierarchy`."""
 
+from collections.abc import Sequence
+
 from mlquad.measures import Measure
 from mlquad.rules.hierarchy import Hierarchy
 from mlquad.rules.protocols import Exhaustive
@@ -63,6 +65,21 @@ class SingleLevel(Hierarchy):
 
     def __repr__(self) -> str:
         return repr(self._quadrature)
+
+
+class Listed(Hierarchy):
+    """The given quadratures as levels 1, 2, ..."""
+
+    def __init__(self, quadratures: Sequence[Quadrature]) -> None:
+        self._quadratures = list(quadratures)
+        self.max_level = len(quadratures)
+        self._freeze()
+
+    def at(self, level: int) -> Quadrature:
+        return self._quadratures[self.checked_level(level) - 1]
+
+    def size(self, level: int) -> int:
+        return len(self._quadratures[self.capped(level) - 1])
 
 
 # The inner rule of an integral that is not nested.

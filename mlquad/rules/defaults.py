@@ -1,7 +1,13 @@
 """The rules that the engines take where the user names none. This is all that they know of particular rules."""
 
-from mlquad.measures import Measure
+from collections.abc import Sequence
+from functools import cache
+
+from mlquad.measures import Measure, Normal
+from mlquad.rules.adapters import Listed
 from mlquad.rules.hierarchy import Hierarchy
+from mlquad.rules.polynomial.monomial import Monomial
+from mlquad.rules.polynomial.product import Product
 from mlquad.rules.random.lattice import Lattice
 from mlquad.rules.random.sample import Sample
 from mlquad.rules.random.sobol import Sobol
@@ -21,3 +27,15 @@ def random_rule(measure: Measure, seed: int, *, vanishes_at_ends: bool = False) 
 def subset_rule(rows: Array, weights: Array, seed: int) -> Hierarchy:
     """Nested random subsets of the rows, the last of which holds them all."""
     return Sample(rows, weights, seed)
+
+
+def exact_normal_rule(dim: int, degrees: Sequence[int]) -> Hierarchy:
+    """A level for each total degree, exact to it under the standard normal distribution."""
+    return _exact_normal_rule(dim, tuple(degrees))
+
+
+@cache
+def _exact_normal_rule(dim: int, degrees: tuple[int, ...]) -> Hierarchy:
+    # Beyond four dimensions, the product rule's positive weights are not worth its size.
+    rule = Product(Normal(dim)) if dim <= 4 else Monomial(Normal(dim))
+    return Listed([rule.exact_to(degree) for degree in degrees])

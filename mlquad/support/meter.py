@@ -2,6 +2,8 @@
 
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Self
 
 from mlquad.support import checks
@@ -12,6 +14,10 @@ _QUIET_SECONDS = 2.0
 
 def _is_watched() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+class BudgetError(ValueError):
+    """The next piece of work does not fit `max_evaluations`. None of it has been done."""
 
 
 class Meter:
@@ -39,10 +45,21 @@ class Meter:
     def require(self, count: float, request: str, remedy: str) -> None:
         """Refuse work that does not fit the budget, before any of it is done."""
         if count > self.remaining:
-            raise ValueError(
+            left = f" less the {checks.count_text(self.spent)} already spent" if self.spent else ""
+            raise BudgetError(
                 f"{request} needs {checks.count_text(count)} evaluations, more than the limit of "
-                f"{checks.count_text(self.limit)}. {remedy}, or raise max_evaluations."
+                f"{checks.count_text(self.limit)}{left}. {remedy}, or raise max_evaluations."
             )
+
+    @contextmanager
+    def share_of_budget(self, share: float) -> Iterator[None]:
+        """For work that must leave the rest to what follows."""
+        limit = self.limit
+        self.limit = self.spent + int(share * self.remaining)
+        try:
+            yield
+        finally:
+            self.limit = limit
 
     def add(self, count: int) -> None:
         self.spent += int(count)

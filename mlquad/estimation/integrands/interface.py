@@ -5,12 +5,13 @@ The engine sends a `Batch` of units with their nodes, and gets back their `Contr
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mlquad.estimation.integrands.inner_level import InnerLevel, InnerNodes
+from mlquad.levels.centring.mixture import Placed
 from mlquad.measures import Measure
 from mlquad.support.checks import Array
 
@@ -31,6 +32,7 @@ class Nodes(NamedTuple):
     signs: Array | None = None
     groups: int = 1
     inner: InnerNodes | None = None  # for an integrand with a second level
+    placed: Placed | None = None  # if they come from a mixture
 
     @classmethod
     def weighted(cls, points: Array, weights: Array, groups: int = 1) -> "Nodes":
@@ -68,6 +70,7 @@ class Batch:
     nodes_at: Callable[[Array], Nodes]  # centred nodes follow theta
     is_centred: bool
     drift: Array | None  # (n, dim, P): how they follow it, if known yet
+    couplings: Array | None  # (n, dim, K), for derivatives along a `Transport`
     scale: Array  # a typical change of each parameter, for difference quotients
     bounds: tuple[Array, Array]
 
@@ -102,6 +105,8 @@ class Contributions:
     is_uncorrected: Array | None = None  # (n,): see `two_levels`
     observations: Array | None = None  # by row, where a unit holds several independent observations
     shape: PosteriorShape | None = None
+    node_logs: Array | None = None  # (n, m): log(w phi), from which a mixture is refitted
+    learnt: dict[str, Array] = field(default_factory=dict)  # by unit, for the next pass's mixtures
 
     def set_errors_from(self, by_group: Sequence[Array]) -> None:
         """The deviations and the bias of moments, from their values (n, q) on each group of nodes."""
@@ -128,6 +133,14 @@ class UnitIntegrand(ABC):
 
     @abstractmethod
     def evaluate(self, batch: Batch) -> Contributions: ...
+
+    def sweep_cost(self, units: Array, nodes: int, inner_nodes: int | None) -> float:
+        """The evaluations, at most, for these units' values. `inner_nodes` is None if their nodes form groups."""
+        return len(units) * nodes
+
+    def sweeps(self, parameters: int, is_centred: bool) -> int:
+        """How many times that many their derivatives take, at most."""
+        return 1
 
     def moment_rows(self, observations: Array) -> Array:
         """Each observation's moments, from all that `Contributions.observations` has gathered."""

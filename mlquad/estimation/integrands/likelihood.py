@@ -10,6 +10,7 @@ is nearly linear in r, and without D the noise of scores and Hessian would grow 
 """
 
 from abc import abstractmethod
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from mlquad.estimation.integrands.interface import (
     PosteriorShape,
     UnitIntegrand,
 )
+from mlquad.levels.centring.mixture import Mixture
 from mlquad.levels.log_sums import log_sum, log_sum_and_shares
 from mlquad.levels.replicates import variance_of_mean
 from mlquad.support.checks import Array
@@ -29,6 +31,15 @@ from mlquad.support.differences import hessian_from_gradients, hessian_from_valu
 
 # Added to the variance of r, which is at least about 1, before regressing on it.
 _RIDGE = 0.02
+
+
+class PosteriorKind(Enum):
+    """What is known of phi(u) N(u), whatever theta is. The less, the more care its nodes need."""
+
+    NORMAL = auto()
+    SMOOTH_LOG_CONCAVE = auto()
+    LOG_CONCAVE = auto()  # It has one peak, and cannot bend around.
+    ANY = auto()
 
 
 class PosteriorMeans(NamedTuple):
@@ -42,12 +53,16 @@ class PosteriorMeans(NamedTuple):
     hessian: Array | None = None  # (n, Q, Q), the mean of the conditional Hessian
     moments: tuple[Array, Array, Array] | None = None  # the nodes' mean, covariance and effective number
     is_uncorrected: Array | None = None
+    node_logs: Array | None = None
+    couplings: Array | None = None
 
 
 class Likelihood(UnitIntegrand):
     """Subclasses give log phi, and its derivatives as far as they have them."""
 
     has_node_scores = False  # The scores are exact, so the Hessian can be their difference quotient.
+    posterior_kind = PosteriorKind.ANY
+    transported_indices = 0  # K, if its derivatives can follow a `Transport`
 
     @abstractmethod
     def log_phi(self, theta: Array, units: Array, points: Array) -> Array:
@@ -56,6 +71,10 @@ class Likelihood(UnitIntegrand):
     @abstractmethod
     def posterior(self, batch: Batch, theta: Array, nodes: Nodes, wants_shape: bool) -> PosteriorMeans:
         """With `wants_shape` it must include the score's covariance and the nodes' moments."""
+
+    def carried(self, mixture: Mixture, couplings: Array, old: Array, new: Array) -> tuple[Mixture, Array]:
+        """Where that transport takes a mixture and its couplings, between two values of theta."""
+        return mixture, couplings
 
     def log_likelihood(self, theta: Array, units: Array, nodes: Nodes) -> tuple[Array, int]:
         """(n,), and the evaluations it took."""
@@ -67,11 +86,15 @@ class Likelihood(UnitIntegrand):
         if not batch.wants_derivatives:
             values, evaluations = self.log_likelihood(batch.theta, batch.units, nodes)
             return Contributions(evaluations, self._checked(values, batch, nodes))
+        is_transported = batch.couplings is not None
         means = self.posterior(batch, batch.theta, nodes, wants_shape=batch.is_centred)
         values = self._checked(means.log_likelihood, batch, nodes)
         found = Contributions(means.evaluations, values, is_uncorrected=means.is_uncorrected)
+        found.node_logs = means.node_logs if nodes.placed else None
         drift = batch.drift
-        if batch.is_centred:
+        if means.couplings is not None:
+            found.learnt["couplings"] = means.couplings
+        elif batch.is_centred:
             assert means.moments is not None
             found.shape = PosteriorShape(*means.moments, self._best_drift(means, len(batch.theta)))
             drift = found.shape.drift if drift is None else drift
@@ -80,7 +103,9 @@ class Likelihood(UnitIntegrand):
         found.scores = by_group.sum(axis=1)
         if nodes.groups > 1:
             _set_ratio_errors(found, by_group, means.shares)
-        if means.hessian is not None and means.score_covariance is not None:
+        if means.hessian is not None and is_transported:
+            found.curvature = np.tensordot(batch.coefficients, means.hessian, 1)
+        elif means.hessian is not None and means.score_covariance is not None:
             half = _along_drift(means.hessian + means.score_covariance, drift)
             found.curvature = np.tensordot(batch.coefficients, _along_drift(half.mT, drift), 1)
         else:
@@ -177,7 +202,9 @@ def means_from_nodes(
     grouped_weights = weights.reshape(len(weights), nodes.groups, -1)
     grouped_scores = scores.reshape(*scores.shape[:2], *grouped_weights.shape[1:]).transpose(0, 2, 1, 3)
     by_group = (grouped_scores @ grouped_weights[..., None])[..., 0]
-    found = PosteriorMeans(log_likelihood, evaluations, grouped_weights.sum(axis=-1), by_group)
+    found = PosteriorMeans(
+        log_likelihood, evaluations, grouped_weights.sum(axis=-1), by_group, node_logs=logs
+    )
     if not wants_shape:
         return found
 

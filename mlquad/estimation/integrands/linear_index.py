@@ -15,6 +15,8 @@ from mlquad.estimation.integrands.index_kernel import LoopOutput, LoopSpace, int
 from mlquad.estimation.integrands.interface import Batch, Nodes
 from mlquad.estimation.integrands.likelihood import Likelihood, PosteriorMeans
 from mlquad.estimation.integrands.mixing import Mixing
+from mlquad.estimation.integrands.transport import Transport
+from mlquad.levels.centring.mixture import Mixture
 from mlquad.measures import Normal
 from mlquad.support.checks import Array
 
@@ -32,6 +34,8 @@ class IndexLikelihood(Likelihood):
         self.work = work
         self.dim = mixing.dim
         self.measure = Normal(self.dim) if self.dim else None
+        self.transported_indices = mixing.size
+        self._transport = Transport(mixing, scratch)
 
     def kernel_data(self, theta: Array) -> Any:
         return self.data
@@ -80,7 +84,14 @@ class IndexLikelihood(Likelihood):
         size = points.shape[-1]
         return self.sum_over_nodes(theta, units, Nodes(points, np.zeros((1, size))), False).logs[:, :size]
 
+    def carried(self, mixture: Mixture, couplings: Array, old: Array, new: Array) -> tuple[Mixture, Array]:
+        return self._transport.carried(mixture, couplings, new - old)
+
     def posterior(self, batch: Batch, theta: Array, nodes: Nodes, wants_shape: bool) -> PosteriorMeans:
+        if batch.couplings is not None:
+            return self._transport.posterior(
+                self.kernel_data(theta), theta, batch.units, nodes, batch.couplings
+            )
         out = self.sum_over_nodes(theta, batch.units, nodes, True)
         masses = out.first[..., -1].sum(axis=1)
         first = out.first / masses[:, None, None]

@@ -56,9 +56,22 @@ class Mixing:
     def derived_features(self, points: Array) -> Array:
         features = np.empty((len(points), 3 * len(self._bounded), points.shape[-1]))
         for position, k in enumerate(self._bounded):
-            derived = _SHAPES[self.shapes[k]](points[:, k])
+            derived = BOUNDED_SHAPES[self.shapes[k]](points[:, k])
             features[:, 3 * position : 3 * position + 3] = np.stack(derived, axis=1)
         return features
+
+    @cached_property
+    def derived_positions(self) -> Array:
+        """Where each coordinate's h is among the derived features, or -1 if it is the identity."""
+        positions = np.full(self.dim, -1, dtype=np.int64)
+        positions[self._bounded] = 3 * np.arange(len(self._bounded))
+        return positions
+
+    def shape_slopes(self, points: Array) -> Array:
+        """h' at points (n, dim, m)."""
+        slopes = np.ones_like(points)
+        slopes[:, self._bounded] = self.derived_features(points)[:, 1::3]
+        return slopes
 
     def _feature(self, coordinate: int, derivative: int) -> int | None:
         """Which feature is this derivative of h, or None if it is zero."""
@@ -123,4 +136,4 @@ def _triangular(u: Array) -> tuple[Array, Array, Array]:
     return -np.sign(u) * np.expm1(log_root), slope, bend
 
 
-_SHAPES = {"uniform": _uniform, "triangular": _triangular}
+BOUNDED_SHAPES = {"uniform": _uniform, "triangular": _triangular}

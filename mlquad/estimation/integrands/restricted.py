@@ -1,6 +1,7 @@
 """An integrand as a function of the free coordinates, by the chain rule for theta = constant + basis @ free."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from mlquad.estimation.integrands.interface import Batch, Contributions, Nodes, 
 from mlquad.estimation.integrands.likelihood import Likelihood, PosteriorMeans
 from mlquad.estimation.integrands.user_functions import UserIntegrand
 from mlquad.estimation.parameters.constraints import Constraints
+from mlquad.levels.centring.mixture import Mixture
 from mlquad.support.checks import Array
 
 _FACTS = (
@@ -21,6 +23,9 @@ _FACTS = (
     "row_starts",
     "inner_level",
     "own_nodes",
+    "has_node_scores",
+    "posterior_kind",
+    "transported_indices",
 )
 
 
@@ -35,11 +40,24 @@ def restricted(integrand: UnitIntegrand, constraints: Constraints) -> UnitIntegr
     return _RestrictedMoments(integrand, constraints)
 
 
-class _RestrictedLikelihood(Likelihood):
-    def __init__(self, whole: Likelihood, constraints: Constraints) -> None:
+class _Restricted(UnitIntegrand):
+    def __init__(self, whole: Any, constraints: Constraints) -> None:
         self._whole = whole
         self._constraints = constraints
-        vars(self).update({name: getattr(whole, name) for name in (*_FACTS, "has_node_scores")})
+        vars(self).update({name: getattr(whole, name) for name in _FACTS if hasattr(whole, name)})
+
+    def sweep_cost(self, units: Array, nodes: int, inner_nodes: int | None) -> float:
+        return self._whole.sweep_cost(units, nodes, inner_nodes)
+
+    def sweeps(self, parameters: int, is_centred: bool) -> int:
+        return self._whole.sweeps(parameters, is_centred)
+
+
+class _RestrictedLikelihood(_Restricted, Likelihood):
+    def carried(self, mixture: Mixture, couplings: Array, old: Array, new: Array) -> tuple[Mixture, Array]:
+        return self._whole.carried(
+            mixture, couplings, self._constraints.expand(old), self._constraints.expand(new)
+        )
 
     def log_phi(self, theta: Array, units: Array, points: Array) -> Array:
         return self._whole.log_phi(self._constraints.expand(theta), units, points)
@@ -63,12 +81,7 @@ class _RestrictedLikelihood(Likelihood):
         return None if matrices is None else self._pulled_back(self._pulled_back(matrices).mT)
 
 
-class _RestrictedMoments(UnitIntegrand):
-    def __init__(self, whole: UnitIntegrand, constraints: Constraints) -> None:
-        self._whole = whole
-        self._constraints = constraints
-        vars(self).update({name: getattr(whole, name) for name in _FACTS})
-
+class _RestrictedMoments(_Restricted):
     def evaluate(self, batch: Batch) -> Contributions:
         nodes = batch.nodes_at(batch.theta)
         theta = self._constraints.expand(batch.theta)

@@ -15,7 +15,12 @@ import numpy as np
 from mlquad.compiler.lane_math import WIDTH
 from mlquad.estimation.integrands.inner_level import InnerLevel, InnerNodes
 from mlquad.estimation.integrands.interface import Batch, Nodes
-from mlquad.estimation.integrands.likelihood import Likelihood, PosteriorMeans, means_from_nodes
+from mlquad.estimation.integrands.likelihood import (
+    Likelihood,
+    PosteriorKind,
+    PosteriorMeans,
+    means_from_nodes,
+)
 from mlquad.levels.index_sets import staircase
 from mlquad.levels.log_sums import log_sum
 from mlquad.levels.telescoping import corners, outer_difference
@@ -45,6 +50,9 @@ class _SparseSum(NamedTuple):
 
 class TwoLevelLikelihood(Likelihood):
     has_node_scores = True
+    posterior_kind = (
+        PosteriorKind.LOG_CONCAVE
+    )  # A subclass must see to that: its nodes cannot come from mixtures.
     inner_level: InnerLevel
 
     @abstractmethod
@@ -59,6 +67,20 @@ class TwoLevelLikelihood(Likelihood):
         rule = inner_rule(self.inner_level.dim)
         points = rule.at(rule.level_with(_COARSEST_INNER_NODES)).nodes
         return np.repeat(points[None, None, ..., None], WIDTH, axis=-1)
+
+    def sweeps(self, parameters: int, is_centred: bool) -> int:
+        return parameters + 2
+
+    def sweep_cost(self, units: Array, nodes: int, inner_nodes: int | None) -> float:
+        starts = self.inner_level.child_starts
+        if self.inner_level.dim == 0:
+            for_each = 2
+        elif inner_nodes is None:
+            # Each term of the sparse sum costs the same, and there is one for each doubling of the lanes.
+            for_each = _COARSEST_INNER_NODES * max((nodes // WIDTH).bit_length() - 2, 1)
+        else:
+            for_each = inner_nodes
+        return float((starts[units + 1] - starts[units]).sum()) * nodes * for_each
 
     def log_phi(self, theta: Array, units: Array, points: Array) -> Array:
         return self.given_outer(theta, units, points, self._pilot_cube, wants_scores=False).logs

@@ -86,6 +86,12 @@ class UserLikelihood(UserIntegrand, Likelihood):
         self.has_node_scores = gradient is not None
         self.can_centre = centre and isinstance(self.measure, Normal)
 
+    def sweeps(self, parameters: int, is_centred: bool) -> int:
+        in_nodes = 2 * self.dim if is_centred else 0
+        if self.has_node_scores:
+            return (1 + in_nodes) * (parameters + 2)
+        return 2 + in_nodes + parameters * (parameters + 3)
+
     def _users_nodes(self, points: Array) -> Array:
         # Centred nodes come standardised.
         return self.measure.from_standard(points.mT) if self.can_centre and self.measure else points.mT
@@ -151,6 +157,9 @@ class UserMoments(UserIntegrand):
         super().__init__(rows, rule, gradient, parameters)
         self._F = F
         self._phi = phi
+
+    def sweeps(self, parameters: int, is_centred: bool) -> int:
+        return 1 + 2 * parameters if self._gradient is None else 1
 
     def _moments(self, z: Array, t: Array, theta: Array, units: Array) -> Array:
         whole = self._constraints.expand(theta)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mlquad.estimation.nodes.mixture_proposal import MixtureProposal
 from mlquad.estimation.nodes.proposal import Proposal
 from mlquad.estimation.options import Options
 from mlquad.levels.index_sets import optimal_sigma, staircase
@@ -31,7 +32,7 @@ class Design:
     source: str  # the key of a `NodeSource`
     tiers: list[Tier]
     stream: Stream | None = None
-    proposal: Proposal | None = None
+    proposal: Proposal | MixtureProposal | None = None
     inner_nodes: int = FIRST_INNER_NODES
 
 

@@ -7,11 +7,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from mlquad.estimation.integrands.inner_level import InnerNodes
 from mlquad.estimation.integrands.interface import Batch, Contributions, Nodes, UnitIntegrand
 from mlquad.estimation.integrands.likelihood import Likelihood
 from mlquad.estimation.nodes.batching import SMALL_WORK, task_runs
 from mlquad.estimation.nodes.design import Design, Tier
+from mlquad.estimation.nodes.mixture_proposal import MixtureProposal
 from mlquad.estimation.nodes.proposal import Proposal
 from mlquad.estimation.nodes.source import NodeSource
 from mlquad.estimation.nodes.totals import Totals
@@ -70,22 +73,34 @@ def _run_batch(shared: WorkerData, task: _PassTask) -> Contributions:
             wants_derivatives=task.wants_derivatives,
             nodes_at=_nodes_of(shared, task),
             is_centred=proposal is not None,
-            drift=None if proposal is None else proposal.drift,
+            drift=proposal.drift if isinstance(proposal, Proposal) else None,
+            couplings=proposal.couplings if isinstance(proposal, MixtureProposal) else None,
             scale=task.scale,
             bounds=shared.bounds,
         )
-        return shared.integrand.evaluate(batch)
+        found = shared.integrand.evaluate(batch)
+        if isinstance(proposal, MixtureProposal) and found.node_logs is not None:
+            placed = batch.nodes_at(task.theta).placed
+            assert placed is not None
+            mixture, effective = proposal.mixture.refitted(placed, found.node_logs)
+            found.learnt |= {
+                "centres": mixture.centres,
+                "covariances": mixture.covariances,
+                "effective_size": effective,
+            }
+            found.node_logs = None
+        return found
 
 
-def _run_modes(shared: WorkerData, task: tuple[Array, Array, Proposal]) -> Modes:
-    theta, units, guess = task
+def _run_modes(shared: WorkerData, task: tuple[Array, Array, Proposal, float]) -> Modes:
+    theta, units, guess, allowance = task
     assert isinstance(shared.integrand, Likelihood)
     with numpy_settings():
-        return guess.modes(shared.integrand, theta, units)
+        return guess.modes(shared.integrand, theta, units, allowance)
 
 
 class Runner:
-    """Makes passes on the workers, and counts their evaluations."""
+    """Makes passes on the workers, and counts their evaluations. It starts none that the budget cannot finish."""
 
     def __init__(self, workers: Workers, meter: Meter) -> None:
         shared: WorkerData = workers.shared
@@ -94,18 +109,34 @@ class Runner:
         self.integrand = shared.integrand
         self.sources = shared.sources
         self.bounds = shared.bounds
-        self._calls_per_node = 1.0  # in a pass with derivatives
+        self._overrun = 1.0  # by how much passes have exceeded what the integrand forecast
 
     def size(self, source: str, level: int) -> int:
         return self.sources[source].rule.size(level) if self.integrand.dim else 1
 
-    def cost(self, design: Design) -> int:
-        return sum(len(tier.units) * self.size(design.source, tier.level) for tier in design.tiers)
+    def _forecast(self, design: Design, wants_derivatives: bool) -> float:
+        inner_nodes = design.inner_nodes if design.stream is None else None
+        sweep = sum(
+            self.integrand.sweep_cost(tier.units, self.size(design.source, tier.level), inner_nodes)
+            for tier in design.tiers
+        )
+        if not wants_derivatives:
+            return sweep
+        return sweep * self.integrand.sweeps(len(self.bounds[0]), design.proposal is not None)
+
+    def cost(self, design: Design, *, wants_derivatives: bool = True) -> float:
+        """The evaluations of one pass, at most."""
+        return self._overrun * self._forecast(design, wants_derivatives)
 
     def can_afford(self, design: Design, passes: int) -> bool:
-        return passes * self._calls_per_node * self.cost(design) <= self.meter.remaining
+        return passes * self.cost(design) <= self.meter.remaining
+
+    def require(self, design: Design, *, wants_derivatives: bool = True) -> None:
+        cost = self.cost(design, wants_derivatives=wants_derivatives)
+        self.meter.require(cost, "one pass over these nodes", "Use fewer nodes")
 
     def run(self, design: Design, theta: Array, scale: Array, *, wants_derivatives: bool) -> Totals:
+        self.require(design, wants_derivatives=wants_derivatives)
         parts = []
         work = 0
         for tier in design.tiers:
@@ -127,8 +158,9 @@ class Runner:
         for (tier, run), found in zip(parts, results, strict=True):
             totals.add(_run_of(tier, run), found)
             self.meter.add(found.evaluations)
-        if wants_derivatives:
-            self._calls_per_node = (self.meter.spent - before) / self.cost(design)
+        overrun = (self.meter.spent - before) / self._forecast(design, wants_derivatives)
+        if overrun > 1:
+            self._overrun = max(self._overrun, 1.5 * overrun)
         return totals
 
     def _children(self, units: Array) -> int:
@@ -137,21 +169,26 @@ class Runner:
         starts = self.integrand.inner_level.child_starts
         return int((starts[units + 1] - starts[units]).sum())
 
-    def centred(self, theta: Array, guess: Proposal, units: Array) -> Proposal:
-        """The proposal with these units moved to their modes at theta. Its drift is left to be learnt."""
+    def modes(self, theta: Array, guess: Proposal, design: Design) -> Modes:
+        """Those at theta of the design's units; the others keep their guess. It leaves the budget a pass over it."""
         dim = self.integrand.dim
+        units = np.concatenate([tier.units for tier in design.tiers])
+        for_each = (self.meter.remaining - self.cost(replace(design, proposal=guess))) / len(units)
         stencil_size = dim * dim + dim + 1
         runs = [units[run] for run in task_runs(self.integrand.work[units], stencil_size)]
-        results = self._workers.map(
-            _run_modes, ((theta, run, guess[run]) for run in runs), small=len(runs) == 1
-        )
-        centre = guess.centre.copy()
-        factor = guess.factor.copy()
-        for run, modes in zip(runs, results, strict=True):
-            centre[run] = modes.centre
-            factor[run] = modes.factor
+        tasks = ((theta, run, guess[run], for_each * len(run)) for run in runs)
+        found = Modes(guess.centre.copy(), guess.factor.copy(), np.zeros(len(guess.centre)), 0)
+        for run, modes in zip(runs, self._workers.map(_run_modes, tasks, small=len(runs) == 1), strict=True):
+            found.centre[run] = modes.centre
+            found.factor[run] = modes.factor
+            found.log_mass[run] = modes.log_mass
             self.meter.add(modes.evaluations)
-        return Proposal(theta, centre, factor)
+        return found
+
+    def centred(self, theta: Array, guess: Proposal, design: Design) -> Design:
+        """The design with each unit's nodes on its mode at theta. Their drift is left to be learnt."""
+        modes = self.modes(theta, guess, design)
+        return replace(design, proposal=Proposal(theta, modes.centre, modes.factor))
 
 
 def _run_of(tier: Tier, run: slice) -> Tier:

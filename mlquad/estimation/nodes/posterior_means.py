@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlquad.estimation.integrands.interface import Nodes
-from mlquad.estimation.integrands.likelihood import Likelihood
+from mlquad.estimation.integrands.likelihood import Likelihood, PosteriorKind
 from mlquad.estimation.nodes.batching import task_runs
+from mlquad.estimation.nodes.mixture_proposal import MixtureProposal
 from mlquad.estimation.nodes.proposal import Proposal
 from mlquad.estimation.nodes.source import NodeSource
+from mlquad.levels.centring.mixture import Mixture
 from mlquad.levels.log_sums import log_sum
 from mlquad.levels.replicates import bound_on_mean
 from mlquad.measures import Measure
@@ -34,7 +36,7 @@ class Conditioning(NamedTuple):
 
     likelihood: Likelihood
     theta: Array
-    proposal: Proposal | None
+    proposal: Proposal | MixtureProposal | None
     sources: Array
 
 
@@ -101,6 +103,8 @@ def _posterior_nodes(
     if proposal is None:
         modes = Proposal.prior(theta, len(own), likelihood.dim).modes(likelihood, theta, own)
         proposal = Proposal(theta, modes.centre, modes.factor)
+        if likelihood.posterior_kind is PosteriorKind.ANY:
+            proposal = MixtureProposal(theta, Mixture.around(modes.centre, modes.factor))
     else:
         proposal = proposal[own]
     nodes = source.nodes_at(level, stream, copies, proposal)(theta)

@@ -7,6 +7,7 @@ import numpy as np
 
 from mlquad.estimation.integrands.interface import Nodes, PosteriorShape
 from mlquad.estimation.integrands.likelihood import Likelihood
+from mlquad.levels.centring.factors import safe_cholesky
 from mlquad.levels.centring.modes import Modes, find_modes
 from mlquad.levels.centring.placement import place_logistic, place_normal
 from mlquad.support.checks import Array
@@ -47,15 +48,15 @@ class Proposal:
         centre = (size * shape.mean + _OLD_MEAN_NODES * self.centre_at(theta)) / (size + _OLD_MEAN_NODES)
         trust = (size / (size + _OLD_COVARIANCE_NODES * centre.shape[1]))[..., None]
         covariance = trust * shape.covariance + (1 - trust) * self.factor @ self.factor.mT
-        return Proposal(theta, centre, np.linalg.cholesky(covariance), shape.drift)
+        return Proposal(theta, centre, safe_cholesky(covariance), shape.drift)
 
-    def modes(self, likelihood: Likelihood, theta: Array, units: Array) -> Modes:
+    def modes(self, likelihood: Likelihood, theta: Array, units: Array, allowance: float = np.inf) -> Modes:
         """The modes of these units' posteriors, for which this proposal is the first guess."""
 
         def log_phi(which: Array, points: Array) -> Array:
             return likelihood.log_phi(theta, units[which], points)
 
-        return find_modes(log_phi, self.centre_at(theta), self.factor)
+        return find_modes(log_phi, self.centre_at(theta), self.factor, allowance)
 
     def carry_normal(self, theta: Array, standard: Nodes, widening: float) -> Nodes:
         points, log_ratios = place_normal(self.centre_at(theta), widening * self.factor, standard.points)

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from mlquad.estimation.integrands.interface import Nodes
+from mlquad.estimation.nodes.mixture_proposal import MixtureProposal
 from mlquad.estimation.nodes.proposal import NORMAL_WIDENING, Proposal
 from mlquad.measures import Normal
 from mlquad.rules.hierarchy import Hierarchy
@@ -25,11 +26,17 @@ class NodeSource:
     _shared: dict[tuple[int, bool], Nodes] = field(default_factory=dict)
 
     def nodes_at(
-        self, level: int, stream: Stream | None, copies: range, proposal: Proposal | None
+        self, level: int, stream: Stream | None, copies: range, proposal: Proposal | MixtureProposal | None
     ) -> Callable[[Array], Nodes]:
         """The nodes as a function of theta. With a stream, unit k of the batch gets randomisation copies[k]."""
         rule = self.rule
         size = rule.size(level)
+        if isinstance(proposal, MixtureProposal):
+            assert stream is not None
+            mixed = proposal.nodes(
+                rule.through(CubePoints).cube(stream, size, copies, range(size)).mT, GROUPS
+            )
+            return lambda theta: mixed
         if stream is None:
             nodes = self._shared_nodes(level, is_centred=proposal is not None)
         elif proposal is not None and rule.offers(CubePoints):

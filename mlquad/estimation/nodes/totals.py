@@ -42,7 +42,7 @@ class Totals:
         by_unit = {name: getattr(found, name) for name in _BY_UNIT}
         if found.shape is not None:
             by_unit |= found.shape._asdict()
-        for name, array in by_unit.items():
+        for name, array in (by_unit | found.learnt).items():
             if array is not None:
                 self._store(name, len(self.unit_values), tier.units, array)
         if found.observations is not None and self._row_starts is not None:

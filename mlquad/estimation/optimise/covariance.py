@@ -27,13 +27,20 @@ def inverse_on(matrix: Array, interior: Array, precision: float) -> tuple[Array,
     return inverse, flat
 
 
-def score_spread(scores: Array, weights: Array, clusters: Array | None) -> Array:
-    """The covariance of the summed scores. A weight counts as repeats, which share a cluster."""
-    weighted = scores * weights[:, None]
-    if clusters is None:
-        return weighted.T @ scores
-    sums = sums_by(clusters, weighted)
-    return sums.T @ sums
+def score_spread(
+    scores: Array, weights: Array, clusters: Array | None, subjects: Array | None = None
+) -> Array:
+    """The covariance of the summed scores. A weight counts as repeats, which share a cluster.
+
+    Without clusters, `subjects` may say which units belong together and are repeated together.
+    """
+    if clusters is not None:
+        sums = sums_by(clusters, scores * weights[:, None])
+        return sums.T @ sums
+    if subjects is not None:
+        scores = sums_by(subjects, scores)
+        weights = np.bincount(subjects, weights) / np.bincount(subjects)
+    return (scores * weights[:, None]).T @ scores
 
 
 def standard_errors(covariance: Array) -> Array:

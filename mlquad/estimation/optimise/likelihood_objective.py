@@ -2,22 +2,25 @@
 
 import numpy as np
 
+from mlquad.estimation.criterion import Criterion
 from mlquad.estimation.nodes.passes import Runner
 from mlquad.estimation.nodes.source import GROUPS
 from mlquad.estimation.nodes.totals import Totals
 from mlquad.estimation.optimise.covariance import inverse_on, score_spread, stable_inverse
 from mlquad.estimation.optimise.objective import Inference, Objective
 from mlquad.estimation.optimise.trust_region import Local, Optimum
+from mlquad.estimation.options import Options
 from mlquad.levels.replicates import bound_on_sum
 from mlquad.support.checks import Array
 
+# The scores' variance equals the curvature at a regular maximum. Below this share of it, they have vanished.
+_VANISHED_SCORES = 0.05
+
 
 class LikelihoodObjective(Objective):
-    def __init__(
-        self, runner: Runner, start: Array, weights: Array, clusters: Array | None, cov: str
-    ) -> None:
-        super().__init__(runner, start, weights, clusters)
-        self._cov = cov
+    def __init__(self, runner: Runner, start: Array, criterion: Criterion, options: Options) -> None:
+        super().__init__(runner, start, criterion, options)
+        self._cov = options.cov
 
     def _natural_scale(self, totals: Totals) -> Array:
         information = np.maximum(np.abs(np.diag(totals.curvature)), self.weights @ totals["scores"] ** 2)
@@ -27,8 +30,7 @@ class LikelihoodObjective(Objective):
         return float(self._pass(theta, wants_derivatives=False).unit_values.sum())
 
     def local(self, theta: Array) -> Local:
-        totals = self._pass(theta)
-        return Local(theta, float(totals.unit_values.sum()), totals.score, totals.curvature, totals)
+        return likelihood_local(theta, self._pass(theta))
 
     def inference(self, optimum: Optimum) -> Inference:
         local = optimum.local
@@ -37,12 +39,25 @@ class LikelihoodObjective(Objective):
         bread, unbound_flat = stable_inverse(-local.hessian, self.precision)
         bread = influence if unbound_flat.any() else bread
         if self._cov == "hessian":
-            return Inference(bread, influence, flat)
-        meat = score_spread(local.totals["scores"], self.weights, self.clusters)
+            return Inference(bread, influence, flat, np.zeros_like(flat))
+        scores = local.totals["scores"]
+        held = self._has_no_scores(optimum)
+        subjects = self.criterion.subjects
+        meat = score_spread(scores * ~held, self.weights, self.clusters, subjects)
+        own = np.diag(np.diag(bread) * held)
         if self._cov == "opg":
-            covariance, too_few = stable_inverse(meat, self.precision)
-            return Inference(covariance, influence, flat | too_few)
-        return Inference(bread @ meat @ bread, influence, flat)
+            covariance, too_few = inverse_on(meat, ~held, self.precision)
+            return Inference(covariance + own, influence, flat | too_few, held)
+        others = inverse_on(-local.hessian, ~held, self.precision)[0] if held.any() else bread
+        yardstick = bread if self.has_too_few_clusters(len(flat)) else None
+        return Inference(others @ meat @ others + own, influence, flat, held, yardstick)
+
+    def _has_no_scores(self, optimum: Optimum) -> Array:
+        """At a standard deviation of zero every unit's score is zero, and all that is left of it is noise."""
+        local = optimum.local
+        spreads = self.weights @ local.totals["scores"] ** 2
+        can_vanish = self.criterion.constraints.in_factor | ~optimum.interior
+        return can_vanish & (spreads < _VANISHED_SCORES * -np.diag(local.hessian))
 
     def statistics_at(self, local: Local, theta: Array) -> tuple[dict[str, float], Array]:
         totals = local.totals
@@ -53,8 +68,24 @@ class LikelihoodObjective(Objective):
         unit_values = totals.unit_values + gains + (gain - gains.sum()) * self.weights / self.weights.sum()
         statistics = {"llf": local.value + gain}
         if "value_variance" in totals:
-            variances = totals["value_variance"]
-            noise = bound_on_sum(self.weights**2 * variances, GROUPS - 1)
-            # The log of an unbiased estimate is too low by half its relative variance.
-            statistics["llf_error"] = float(noise + self.weights @ variances / 2)
+            statistics["llf_error"] = value_error(totals, self.weights)
         return statistics, unit_values
+
+
+def likelihood_local(theta: Array, totals: Totals) -> Local:
+    return Local(theta, float(totals.unit_values.sum()), totals.score, totals.curvature, totals)
+
+
+def value_error(totals: Totals, weights: Array) -> float:
+    """A 95% bound on the integration error of the log-likelihood, on each unit's own random nodes."""
+    variances = totals["value_variance"]
+    # The log of an unbiased estimate is too low by half its relative variance.
+    return float(bound_on_sum(weights**2 * variances, GROUPS - 1) + weights @ variances / 2)
+
+
+def score_noise(totals: Totals, weights: Array) -> Array:
+    """The covariance of the integration noise in the gradient."""
+    deviations = (totals["deviations"] * weights[:, None, None]).reshape(
+        len(weights) * GROUPS, len(totals.score)
+    )
+    return deviations.T @ deviations / (GROUPS * (GROUPS - 1))

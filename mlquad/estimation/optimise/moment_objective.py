@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from mlquad.estimation.criterion import Criterion
 from mlquad.estimation.integrands.interface import NotFiniteError
 from mlquad.estimation.nodes.passes import Runner
 from mlquad.estimation.nodes.totals import Totals
@@ -16,16 +17,22 @@ from mlquad.estimation.optimise.covariance import inverse_on, score_spread, stab
 from mlquad.estimation.optimise.moment_curvature import MomentCurvature
 from mlquad.estimation.optimise.objective import Inference, Objective
 from mlquad.estimation.optimise.trust_region import Local, Optimum, maximise
-from mlquad.estimation.optimise.weighting import MOMENT_PRECISION, Weighting, WeightingSteps
+from mlquad.estimation.optimise.weighting import MOMENT_PRECISION, WeightingSteps
+from mlquad.estimation.options import Options
 from mlquad.support.checks import Array
+
+# In standard errors. An optimisation to less than this may be the last.
+_FINAL_TOLERANCE = 0.3
+# At a regular optimum the Jacobian supplies most of a parameter's curvature. Below this share, it has vanished.
+_VANISHED_JACOBIAN = 0.2
 
 
 class MomentObjective(Objective):
-    def __init__(
-        self, runner: Runner, start: Array, weights: Array, clusters: Array | None, weighting: Weighting
-    ) -> None:
-        super().__init__(runner, start, weights, clusters)
-        self._weighting = weighting
+    def __init__(self, runner: Runner, start: Array, criterion: Criterion, options: Options) -> None:
+        super().__init__(runner, start, criterion, options)
+        assert criterion.weighting is not None
+        self._weighting = weighting = criterion.weighting
+        weights = criterion.weights
         self._steps = WeightingSteps(weighting, self._spread)
         starts = runner.integrand.row_starts
         self._row_weights = weights if starts is None else np.repeat(weights, np.diff(starts))
@@ -38,7 +45,7 @@ class MomentObjective(Objective):
         has_rows = "observations" in totals
         rows = self.runner.integrand.moment_rows(totals["observations"]) if has_rows else totals["scores"]
         mean = np.average(rows, axis=0, weights=self._row_weights)
-        return score_spread(rows - mean, self._row_weights, self.clusters)
+        return score_spread(rows - mean, self._row_weights, self.clusters, self.criterion.subjects)
 
     def _natural_scale(self, totals: Totals) -> Array:
         sizes = np.sqrt(self.weights @ totals["scores"] ** 2 * self.weights.sum())
@@ -90,7 +97,19 @@ class MomentObjective(Objective):
             self._use(matrix, start)
             return maximise(self, start, tolerance, **options)
 
-        return self._steps.run(theta, self._pass(theta), minimise)
+        optimum = self._steps.run(theta, self._pass(theta), minimise)
+        if tolerance < _FINAL_TOLERANCE and self._may_be_on_boundary(optimum):
+            return optimum._replace(local=self.sharpened(optimum.local) or optimum.local)
+        return optimum
+
+    def _may_be_on_boundary(self, optimum: Optimum) -> bool:
+        """Only the exact curvature can tell whether a small standard deviation is truly zero."""
+        if self.runner.integrand.own_nodes is not None:
+            return False
+        jacobian = optimum.local.totals.curvature
+        information = np.einsum("kp,kl,lp->p", jacobian, self._matrix / self._divisor, jacobian)
+        is_small = optimum.local.theta**2 * information < 1
+        return bool((is_small & (self.criterion.constraints.in_factor | ~optimum.interior)).any())
 
     def _noise_level(self, matrix: Array, totals: Totals) -> float:
         """The mean of m' W m, for each moment, that sampling alone would give."""
@@ -125,13 +144,20 @@ class MomentObjective(Objective):
         jacobian = optimum.local.totals.curvature
         pull = jacobian.T @ self._matrix
         information = pull @ jacobian
-        held, flat = inverse_on(information, optimum.interior, self.precision)
-        bread, unbound_flat = stable_inverse(information, self.precision)
-        sensitivity = (held if unbound_flat.any() else bread) @ pull
-        covariance = sensitivity @ self._spread(optimum.local.totals) @ sensitivity.T
-        # The full curvature keeps the influence finite where a column of the Jacobian vanishes.
-        curved = inverse_on(-optimum.local.hessian * self._divisor, optimum.interior, self.precision)[0]
-        return Inference(covariance, -curved @ pull, flat)
+        curvature = -optimum.local.hessian * self._divisor
+        # At a standard deviation of zero the Jacobian's column is only the rule's error, and points anywhere.
+        held = np.diag(information) < _VANISHED_JACOBIAN * np.diag(curvature)
+        held &= self.runner.integrand.own_nodes is None
+        within_bounds, flat = inverse_on(information, optimum.interior & ~held, self.precision)
+        bread, unbound_flat = inverse_on(information, ~held, self.precision)
+        bread = within_bounds if unbound_flat.any() else bread
+        sensitivity = bread @ pull
+        own = np.diag(np.divide(self._divisor, np.diag(curvature), out=np.zeros(len(held)), where=held))
+        covariance = sensitivity @ self._spread(optimum.local.totals) @ sensitivity.T + own
+        # The full curvature keeps the influence finite there.
+        curved = inverse_on(curvature, optimum.interior, self.precision)[0]
+        yardstick = bread * self._divisor + own if self.has_too_few_clusters(len(held)) else None
+        return Inference(covariance, -curved @ pull, flat, held, yardstick)
 
     def statistics_at(self, local: Local, theta: Array) -> tuple[dict[str, float], Array]:
         moments = local.totals.score

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mlquad.estimation.criterion import Criterion
 from mlquad.estimation.nodes.design import Design
 from mlquad.estimation.nodes.passes import Runner
 from mlquad.estimation.nodes.totals import Totals
 from mlquad.estimation.optimise.trust_region import Local, Optimum, maximise
+from mlquad.estimation.options import Options
 from mlquad.support.checks import Array
 
 
@@ -16,6 +18,17 @@ class Inference(NamedTuple):
     covariance: Array
     influence: Array  # (P, q): the change in the estimate for a change in the summed scores
     flat: Array  # parameters that the curvature does not pin down
+    held: Array  # those on a boundary, which are held there for the others' errors
+    yardstick: Array | None = None  # the covariance in which errors are measured, if not this one
+
+
+class NoFiniteMaximumError(Exception):
+    """Theta is on its way to infinity. The message names the parameters."""
+
+
+class Reached(NamedTuple):
+    local: Local
+    design: Design
 
 
 class _LastPass(NamedTuple):
@@ -27,10 +40,12 @@ class _LastPass(NamedTuple):
 class Objective(ABC):
     design: Design
 
-    def __init__(self, runner: Runner, start: Array, weights: Array, clusters: Array | None) -> None:
+    def __init__(self, runner: Runner, start: Array, criterion: Criterion, options: Options) -> None:
         self.runner = runner
-        self.weights = weights
-        self.clusters = clusters
+        self.criterion = criterion
+        self.weights = weights = criterion.weights
+        self.clusters = options.clusters
+        self.latest: Reached | None = None  # the best point so far
         self.bounds = runner.bounds
         self.precision = runner.integrand.precision
         # One standard deviation of a single unit's estimate, or more where no nodes can be left behind.
@@ -99,6 +114,19 @@ class Objective(ABC):
 
     def sharpened(self, local: Local) -> Local | None:
         return None
+
+    def reached(self, local: Local) -> None:
+        """Keeps the point, unless only a sample of the units has been seen, and stops a theta that is running away."""
+        if sum(len(tier.units) for tier in self.design.tiers) < len(self.weights):
+            return
+        self.latest = Reached(local, self.design)
+        runaway = self.criterion.runaway
+        if runaway is not None and (reason := runaway(self.criterion.constraints.expand(local.theta), None)):
+            raise NoFiniteMaximumError(reason)
+
+    def has_too_few_clusters(self, parameters: int) -> bool:
+        """The clusters' scores sum to zero, so their spread has a rank below their number."""
+        return self.clusters is not None and self.clusters.max() < parameters
 
     def optimise(self, theta: Array, tolerance: float, **options: Any) -> Optimum:
         return maximise(self, theta, tolerance, **options)

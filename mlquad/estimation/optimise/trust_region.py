@@ -47,6 +47,9 @@ class Smooth(Protocol):
     def sharpened(self, local: Local) -> Local | None:
         """The same point with a better Hessian, if the last one was only an approximation."""
 
+    def reached(self, local: Local) -> None:
+        """Hears of each point that the optimiser has moved to."""
+
 
 class Optimum(NamedTuple):
     """`step` is the Newton step that is left, and `distance` its size; infinite if this is no maximum."""
@@ -58,10 +61,11 @@ class Optimum(NamedTuple):
     failure: str | None
 
 
-class _Quadratic:
+class Quadratic:
     """The local model along its principal axes, without the parameters that a bound holds."""
 
     def __init__(self, objective: Smooth, local: Local, scale: Array) -> None:
+        self.scale = scale
         low, high = objective.bounds
         theta = local.theta
         is_held = ((theta <= low) & (local.gradient < 0)) | ((theta >= high) & (local.gradient > 0))
@@ -97,9 +101,10 @@ def maximise(
     failure = f"{iterations} iterations were not enough"
     setback = ""
     for remaining in range(iterations, -1, -1):
+        objective.reached(local)
         # The scale forgets slowly, so that a curvature passing through zero does not unleash its parameter.
         scale = np.maximum(np.sqrt(np.abs(np.diag(local.hessian))), scale / 2)
-        model = _Quadratic(objective, local, scale)
+        model = Quadratic(objective, local, scale)
         if model.distance <= tolerance:
             return Optimum(local, model.interior, model.newton, model.distance, None)
         if radius < 1e-7 * min(model.distance, 1):
@@ -108,7 +113,7 @@ def maximise(
         if remaining == 0:
             break
 
-        scaled_step = _within_radius(model.slopes, model.curvatures, radius)
+        scaled_step = within_radius(model.slopes, model.curvatures, radius)
         length = float(np.linalg.norm(scaled_step))
         trial = np.clip(local.theta + model.to_step @ scaled_step, *objective.bounds)
         is_near = model.distance < _NEAR
@@ -140,7 +145,7 @@ def _quality(local: Local, trial: Array, value: float) -> float:
     return (value - local.value + rounding) / (forecast + rounding) if forecast > 0 else -1.0
 
 
-def _within_radius(slopes: Array, curvatures: Array, radius: float) -> Array:
+def within_radius(slopes: Array, curvatures: Array, radius: float) -> Array:
     """The maximiser of slopes . s - curvatures . s^2 / 2 over |s| <= radius. Curvatures are ascending."""
     if curvatures[0] > 0 and np.linalg.norm(slopes / curvatures) <= radius:
         return slopes / curvatures

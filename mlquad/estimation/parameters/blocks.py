@@ -30,6 +30,10 @@ class Handle(NamedTuple):
 class Block(ABC):
     """`low` and `high` bound the entries. `pivots` are the diagonal entries of a factor that must not turn singular."""
 
+    is_factor = (
+        False  # The entries are those of a covariance's factor, so derivatives vanish where a column does.
+    )
+
     def __init__(self, names: Sequence[str]) -> None:
         self.names = list(names)
         self.low = np.full(len(names), -np.inf)

@@ -47,6 +47,7 @@ class Constraints:
         self.restricts = self.count < len(parameters)
         self.pivots = np.flatnonzero(self.basis[parameters.pivots].any(axis=0)).tolist()
         members = self.basis > 0
+        self.in_factor = ~members[~parameters.in_factor].any(axis=0)
         low = np.where(members, self._low[:, None], -np.inf).max(axis=0)
         high = np.where(members, self._high[:, None], np.inf).min(axis=0)
         self.bounds = low, high
@@ -87,7 +88,7 @@ class Constraints:
         as_logs = [name for name, handle in zip(group, handles, strict=True) if handle.is_log]
         if 0 < len(as_logs) < len(group):
             raise ValueError(
-                f"cannot tie {', '.join(group)}: only {', '.join(as_logs)} is estimated by its log"
+                f"cannot tie {', '.join(group)}: {as_logs[0]} is a family's shape or scale, which can only be fixed"
             )
         if max(handle.low for handle in handles) >= min(handle.high for handle in handles):
             raise ValueError(f"cannot tie {', '.join(group)}: their bounds leave no common range")

@@ -25,6 +25,9 @@ class ParameterMap:
             self.names += block.names
             self.pivots += [start + pivot for pivot in block.pivots]
             self.positions[key] = slice(start, len(self.names))
+        self.in_factor = np.concatenate(
+            [np.full(len(block.names), block.is_factor) for block in blocks.values()]
+        )
         self.low = np.concatenate([block.low for block in blocks.values()])
         self.high = np.concatenate([block.high for block in blocks.values()])
 

@@ -16,6 +16,8 @@ from mlquad.support.checks import Array
 class RandomCovariance(Block):
     """`groups` lists the positions in `effects` of those that are correlated with each other."""
 
+    is_factor = True
+
     def __init__(self, effects: Sequence[str], groups: Sequence[Sequence[int]] = ()) -> None:
         self.dim = len(effects)
         self.pairs = sorted(pair for group in groups for pair in itertools.combinations(sorted(group), 2))
@@ -56,6 +58,13 @@ class RandomCovariance(Block):
             )
         position = self.entries.index((index, index))
         return Handle(position, sign_from=position, low=0)
+
+    def deviation_errors(self, entries: Array, errors: Array) -> Array:
+        """About those of the standard deviations, from those of the entries."""
+        factor = self.factor(entries)
+        return np.linalg.norm(factor * self.factor(errors), axis=1) / (
+            np.linalg.norm(factor, axis=1) + 1e-300
+        )
 
     def near_boundary(self, entries: Array, errors: Array) -> list[str]:
         """The parameters that put the covariance within two standard errors of singular."""

@@ -10,7 +10,7 @@ import numpy as np
 from mlquad.estimation.integrands.interface import NotFiniteError
 from mlquad.estimation.nodes.design import FIRST_INNER_NODES, Design
 from mlquad.estimation.refine.estimate import Estimate
-from mlquad.estimation.refine.shared_nodes import beginning, fit_on_shared_nodes
+from mlquad.estimation.refine.shared_nodes import Beginning, fit_on_shared_nodes
 from mlquad.estimation.refine.workbench import MOST_NODES, Workbench
 from mlquad.levels.tails import tail
 from mlquad.support.checks import Array
@@ -24,11 +24,11 @@ _PASSES = 5
 
 
 class ByLevel:
-    def __init__(self, bench: Workbench) -> None:
+    def __init__(self, bench: Workbench, begin: Beginning) -> None:
         self._bench = bench
         self._rule = bench.rule
-        self._begin = beginning(bench)
-        self._history: list[Array] = []  # the estimates of an unbroken run of successful levels
+        self._begin = begin
+        self._history: list[Array] = []  # the estimates and llf of an unbroken run of successful levels
         self._latest: Estimate | None = None
         self._setback: NotFiniteError | None = None
 
@@ -60,19 +60,24 @@ class ByLevel:
     def _has_settled(self, found: Estimate, level: int) -> bool:
         bench = self._bench
         self._latest = found
+        if bench.is_likelihood:
+            found.statistics["llf_error"] = np.nan
         found.method = bench.method(f"{self._rule.size(level):,} nodes each")
         if found.failure is not None or found.flat.any():
             self._history = []
             return False
         self._begin = self._begin._replace(theta=found.free, starts=1)
-        self._history.append(found.params)
+        self._history.append(np.append(found.params, found.statistics.get("llf", 0.0)))
         if self._rule.is_exact(level):
             error = np.zeros(1)
         elif len(self._history) >= 3:
             error = tail(list(np.diff(self._history, axis=0)), self._rule)
         else:
             return False
-        found.error = np.where(np.isfinite(error), error + bench.tight * found.bse, np.nan)
+        error = np.where(np.isfinite(error), error + bench.tight * np.append(found.bse, bench.tight), np.nan)
+        found.error = error[:-1]
+        if bench.is_likelihood:
+            found.statistics["llf_error"] = float(error[-1])
         return found.meets(bench.options.tol)
 
     def _best_so_far(self) -> Estimate:

@@ -1,42 +1,112 @@
-"""Sets up the workers for a criterion, and picks the strategy that suits its rule."""
+"""Sets up the workers for a criterion, and picks the strategy that suits its posteriors and its rule."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from mlquad.estimation.criterion import Criterion
+from mlquad.estimation.integrands.interface import NotFiniteError
+from mlquad.estimation.integrands.likelihood import Likelihood
 from mlquad.estimation.integrands.restricted import restricted
 from mlquad.estimation.integrands.two_levels import inner_rule
+from mlquad.estimation.nodes.mixture_proposal import MixtureProposal
 from mlquad.estimation.nodes.passes import Runner, WorkerData
 from mlquad.estimation.nodes.source import NodeSource
+from mlquad.estimation.optimise.objective import NoFiniteMaximumError
 from mlquad.estimation.options import Options
+from mlquad.estimation.refine.assessment import best_so_far
+from mlquad.estimation.refine.by_gauss import ByGauss, gauss_rule
 from mlquad.estimation.refine.by_level import ByLevel
+from mlquad.estimation.refine.by_mixture import ByMixture
 from mlquad.estimation.refine.by_unit import ByUnit
-from mlquad.estimation.refine.estimate import Estimate
+from mlquad.estimation.refine.estimate import Errors, Estimate
 from mlquad.estimation.refine.fixed_nodes import fit_on_fixed_nodes, fit_without_integral
-from mlquad.estimation.refine.workbench import DEFAULT, GIVEN, Workbench
-from mlquad.rules.adapters import SingleLevel
+from mlquad.estimation.refine.rough_fit import rough_fit
+from mlquad.estimation.refine.shared_nodes import Beginning, beginning
+from mlquad.estimation.refine.verification import verify
+from mlquad.estimation.refine.workbench import DEFAULT, GAUSS, GIVEN, Workbench
+from mlquad.levels.tolerance import INTERRUPTED, out_of_budget
 from mlquad.rules.defaults import random_rule
-from mlquad.rules.protocols import Replicable
+from mlquad.rules.protocols import CubePoints, Replicable
+from mlquad.support import checks
 from mlquad.support.checks import Array
-from mlquad.support.meter import Meter
+from mlquad.support.meter import DEFAULT_MAX_EVALUATIONS, BudgetError, Meter
 from mlquad.support.streams import Stream
 from mlquad.support.workers import Workers
 
 
-def estimate(criterion: Criterion, start: Array, options: Options, meter: Meter) -> Estimate:
-    """`start` is the whole of theta, and `options` must have been checked."""
+def estimate(
+    criterion: Criterion, start: Array, options: Options, meter: Meter, *, may_stop_short: bool = False
+) -> Estimate:
+    """`start` is the whole of theta, and `options` must have been checked.
+
+    With `may_stop_short`, the end of the budget or Ctrl-C gives the best estimate so far, if there is one.
+    """
     with workbench(criterion, start, options, meter) as bench:
-        if bench.integrand.dim == 0:
-            return fit_without_integral(bench)
-        if options.J is None and not isinstance(bench.rule, SingleLevel):
-            return (ByUnit(bench) if bench.rule.offers(Replicable) else ByLevel(bench)).run()
-        found = fit_on_fixed_nodes(bench)
-    if criterion.integrand.measure is not None:
-        accurate = Options(tol=options.tol / 2, seed=options.seed, cov=options.cov, clusters=options.clusters)
-        found.error = partial(_audit, criterion, accurate, found.theta, found.params)
+        try:
+            found = _by_strategy(bench)
+            if found.failure is None:
+                bench.require_finite_maximum(found)
+            verify(bench, found)
+        except NoFiniteMaximumError as error:
+            found = best_so_far(bench, str(error))
+            found.has_maximum = False
+            return found
+        except (BudgetError, KeyboardInterrupt) as error:
+            if not may_stop_short or bench.objective.latest is None:
+                raise
+            is_interrupted = isinstance(error, KeyboardInterrupt)
+            return best_so_far(bench, INTERRUPTED if is_interrupted else out_of_budget(meter))
+    if bench.has_fixed_nodes and criterion.integrand.measure is not None:
+        found.audit = partial(_audit, criterion, _accurate(options), replace(found), meter.remaining)
+    return found
+
+
+def _by_strategy(bench: Workbench) -> Estimate:
+    if bench.integrand.dim == 0:
+        return fit_without_integral(bench)
+    if bench.has_fixed_nodes:
+        return fit_on_fixed_nodes(bench)
+    start = None
+    if GAUSS in bench.runner.sources:
+        outcome = ByGauss(bench).run()
+        if isinstance(outcome, Estimate):
+            return outcome
+        start = outcome
+    can_mix = bench.can_use_mixtures and bench.rule.offers(CubePoints)
+    if can_mix and bench.needs_mixtures:
+        return ByMixture(bench).run()
+    if bench.needs_mixtures:
+        return _with_second_opinion(bench)
+    if not bench.rule.offers(Replicable):
+        return ByLevel(bench, beginning(bench)).run()
+    by_unit = ByUnit(bench, gives_way=can_mix)
+    found = by_unit.run(start)
+    return ByMixture(bench).run() if by_unit.has_given_way else found
+
+
+def _with_second_opinion(bench: Workbench) -> Estimate:
+    """The user's rule can only be centred on one component, which may lose part of a posterior on every level."""
+    reference = ByMixture(bench, DEFAULT).run()
+    if bench.rule.offers(Replicable):
+        found = ByUnit(bench, gives_way=False).run(reference.free)
+    else:
+        assert isinstance(reference.proposal, MixtureProposal)
+        found = ByLevel(bench, Beginning(reference.free, reference.proposal.as_one_component(), 1)).run()
+    gaps = Errors.between(found, reference)
+    # Each is a 95% bound, and there are several. Twice their sum is not exceeded by chance.
+    is_off = np.abs(found.params - reference.params) > 2 * (found.error + reference.error)
+    allowed = 2 * (found.statistics["llf_error"] + reference.statistics["llf_error"]) + 1e-3
+    if is_off.any() or abs(found.statistics["llf"] - reference.statistics["llf"]) > allowed:
+        found.error = gaps.params
+        found.statistics["llf_error"] = gaps.llf
+        if found.failure is None and not found.meets(bench.options.tol):
+            found.failure = (
+                f"the centred nodes of {bench.rule!r} miss part of some posteriors; use the default rule"
+            )
     return found
 
 
@@ -48,13 +118,16 @@ def workbench(criterion: Criterion, start: Array, options: Options, meter: Meter
     sources = {}
     if integrand.measure is not None:
         # A centred integrand vanishes smoothly at both ends.
-        sources[DEFAULT] = NodeSource(
-            random_rule(integrand.measure, options.seed, vanishes_at_ends=integrand.can_centre)
-        )
+        rule = random_rule(integrand.measure, options.seed, vanishes_at_ends=integrand.can_centre)
+        sources[DEFAULT] = NodeSource(rule)
     if options.inner is not None:
         sources[GIVEN] = NodeSource(options.inner)
         if options.inner.stream is not None:
             stream = stream.child(*options.inner.stream.seed_sequence().generate_state(4))
+    elif (
+        options.centre and isinstance(integrand, Likelihood) and (gauss := gauss_rule(integrand)) is not None
+    ):
+        sources[GAUSS] = NodeSource(gauss)
     second = None if integrand.inner_level is None else inner_rule(integrand.inner_level.dim)
     with Workers(
         WorkerData(integrand, sources, constraints.bounds, second, stream), options.executor
@@ -62,10 +135,30 @@ def workbench(criterion: Criterion, start: Array, options: Options, meter: Meter
         yield Workbench(criterion, constraints.reduce(start), options, Runner(workers, meter), stream)
 
 
-def _audit(criterion: Criterion, accurate: Options, theta: Array, params: Array) -> Array:
+def _accurate(options: Options) -> Options:
+    return Options(tol=options.tol / 2, seed=options.seed, cov=options.cov, clusters=options.clusters)
+
+
+def _audit(criterion: Criterion, accurate: Options, found: Estimate, budget: int) -> Errors:
     """The error of a fit on fixed nodes: its distance from an accurate fit, plus that fit's own error."""
-    with Meter(None, None) as meter:
-        reference = estimate(criterion, theta, accurate, meter)
-    if reference.failure is not None:
-        return np.where(criterion.constraints.is_fixed, 0, np.nan)
-    return np.abs(params - reference.params) + np.asarray(reference.error)
+    limit = None if budget > DEFAULT_MAX_EVALUATIONS / 2 else max(budget, 1)
+    try:
+        with Meter(limit, None) as meter:
+            reference = estimate(criterion, found.theta, accurate, meter)
+    except (BudgetError, NotFiniteError) as error:
+        cause = "max_evaluations leaves too little for it" if isinstance(error, BudgetError) else str(error)
+    else:
+        if reference.has_maximum and np.isfinite(reference.optimum.distance):
+            return Errors.between(found, reference)
+        cause = str(reference.failure)
+    checks.warn(f"the integration error is unknown, because the accurate fit to compare with failed: {cause}")
+    return Errors(found.error, np.nan)
+
+
+def rough_theta(criterion: Criterion, start: Array, options: Options, meter: Meter) -> Array:
+    """About the maximum, on few nodes, as the start of another model."""
+    with workbench(criterion, start, options, meter) as bench:
+        free = (
+            rough_fit(bench, DEFAULT).local.theta if bench.integrand.dim else fit_without_integral(bench).free
+        )
+    return criterion.constraints.expand(free)

@@ -2,31 +2,52 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from mlquad.estimation.nodes.mixture_proposal import MixtureProposal
 from mlquad.estimation.nodes.proposal import Proposal
 from mlquad.estimation.optimise.covariance import standard_errors
+from mlquad.estimation.optimise.trust_region import Optimum
 from mlquad.support.checks import Array
+
+
+class Errors(NamedTuple):
+    """95% bounds on the integration error."""
+
+    params: Array
+    llf: float
+
+    @classmethod
+    def between(cls, found: "Estimate", reference: "Estimate") -> "Errors":
+        """Those of an estimate, from a reference whose own are known."""
+        gap = abs(found.statistics.get("llf", np.nan) - reference.statistics.get("llf", np.nan))
+        llf = gap + reference.statistics.get("llf_error", np.nan)
+        return cls(np.abs(found.params - reference.params) + reference.error, llf)
 
 
 @dataclass(kw_only=True)
 class Estimate:
     """`params`, and the arrays after it, are about the reported parameters."""
 
+    optimum: Optimum
     free: Array
     theta: Array
     theta_errors: Array
     params: Array
     covariance: Array
+    yardstick: Array  # the standard errors in which `tol` is measured
     flat: Array
     at_bound: Array
-    # A function, where finding the error takes another fit and waits for the first use.
-    error: Array | Callable[[], Array]
+    held: Array  # on a boundary, and held there for the others' standard errors
+    error: Array
+    audit: Callable[[], Errors] | None = None  # where finding the errors takes another fit, on first use
     statistics: dict[str, float]
     unit_values: Array
     failure: str | None
-    proposal: Proposal | None
+    has_maximum: bool = True  # False if the failure is that there is none
+    proposal: Proposal | MixtureProposal | None
     uncorrected_units: int
     method: str = "exact"
 
@@ -36,7 +57,7 @@ class Estimate:
 
     def target(self, tol: float) -> Array:
         """The integration error allowed. None applies to a parameter that has no standard error."""
-        return np.where(self.flat | (self.bse == 0), np.inf, tol * self.bse)
+        return np.where(self.flat | (self.yardstick == 0), np.inf, tol * self.yardstick)
 
     def meets(self, tol: float) -> bool:
-        return bool((np.asarray(self.error) <= self.target(tol)).all())
+        return bool((self.error <= self.target(tol)).all())

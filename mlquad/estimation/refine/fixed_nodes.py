@@ -12,6 +12,8 @@ def fit_without_integral(bench: Workbench) -> Estimate:
     found = fit_on_shared_nodes(bench, [bench.everyone_at(1)], beginning(bench))
     if bench.integrand.own_nodes is None:
         found.error = np.zeros_like(found.params)
+        if bench.is_likelihood:
+            found.statistics["llf_error"] = 0.0
     else:
         found.method = bench.integrand.own_nodes
     return found
@@ -23,7 +25,7 @@ def fit_on_fixed_nodes(bench: Workbench) -> Estimate:
     tiers = [bench.everyone_at(1)]
     if bench.options.J is not None:
         tiers = tiers_by_index_set(bench.options, rule, bench.weights, bench.dealing_order)
-    bench.require(Design(bench.source, tiers))
+    bench.runner.require(Design(bench.source, tiers))
     rule.checked_level(tiers[-1].level)
     found = fit_on_shared_nodes(bench, tiers, beginning(bench))
     sizes = " + ".join(f"{len(tier.units):,} x {rule.size(tier.level):,}" for tier in tiers)

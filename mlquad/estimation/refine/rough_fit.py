@@ -3,44 +3,39 @@
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from mlquad.compiler.lane_math import WIDTH
 from mlquad.estimation.integrands.interface import NotFiniteError
 from mlquad.estimation.nodes.design import Design, Tier
 from mlquad.estimation.nodes.proposal import Proposal
 from mlquad.estimation.nodes.source import GROUPS
-from mlquad.estimation.optimise.barrier import WithBarrier
+from mlquad.estimation.optimise.barrier import Barrier, WithBarrier
 from mlquad.estimation.optimise.trust_region import Local, Optimum, maximise
-from mlquad.estimation.refine.starts import best_of_starts
+from mlquad.estimation.refine.starts import best_of_starts, sample_of_units
 from mlquad.estimation.refine.workbench import Workbench
 from mlquad.support.checks import Array
 
 # The fewest nodes that give each group a full set of lanes.
 FIRST_NODES = GROUPS * WIDTH
-# With many more units than this, the first iterations use a sample of them.
-_SAMPLE_UNITS = 3000
-# In log-likelihood units. It moves a well-determined pivot by a fraction of its standard error.
-_BARRIER = 1.5
 # In standard errors. So few nodes leave the maximum about this far off anyway.
 _TOLERANCE = 0.7
 _ITERATIONS = 60
 
 
-def rough_fit(bench: Workbench, source: str) -> Optimum:
+def rough_fit(bench: Workbench, source: str, start: Array | None = None) -> Optimum:
+    """Without `start`, it tries the workbench's starts."""
     level = bench.runner.sources[source].rule.level_with(FIRST_NODES)
     everyone = bench.everyone_at(level)
-    bench.require(Design(source, [everyone]))
-    start = _start_from_a_sample(bench, source, level)
+    bench.runner.require(Design(source, [everyone], bench.stream))
+    start = _start_from_a_sample(bench, source, level) if start is None else start
     if start is None:
         return best_of_starts(bench, bench.options.starts, partial(climb, bench, source, everyone))
     return climb(bench, source, everyone, start)
 
 
 def _start_from_a_sample(bench: Workbench, source: str, level: int) -> Array | None:
-    if len(bench.weights) <= 2 * _SAMPLE_UNITS or not bench.is_likelihood:
+    units = sample_of_units(bench)
+    if units is None:
         return None
-    units = bench.stream.child("sample").generator().choice(bench.dealing_order, _SAMPLE_UNITS, replace=False)
     sample = Tier(units, bench.weights[units], level)
     optimum = best_of_starts(bench, bench.options.starts, partial(climb, bench, source, sample))
     # A rare variable may be missing from the sample.
@@ -57,10 +52,9 @@ def climb(bench: Workbench, source: str, tier: Tier, start: Array) -> Optimum:
         objective.design = replace(objective.design, proposal=prior)
         moved = partial(recentre, bench)
         moved(start)
-    pivots = bench.constraints.pivots
-    if bench.is_likelihood and pivots and start[pivots].all():
-        strength = _BARRIER * min(float(tier.coefficients.mean()), 1)
-        held_back = WithBarrier(objective, pivots, start, strength)
+    barrier = Barrier.for_start(bench.constraints.pivots, start, tier.coefficients)
+    if bench.is_likelihood and barrier is not None:
+        held_back = WithBarrier(objective, barrier, start)
         return maximise(held_back, start, _TOLERANCE, iterations=_ITERATIONS, moved=moved)
     return objective.optimise(start, _TOLERANCE, iterations=_ITERATIONS, moved=moved)
 
@@ -69,10 +63,10 @@ def recentre(bench: Workbench, theta: Array) -> None:
     """Moves every unit's nodes to its mode at theta, and learns their drift from a pass there."""
     objective = bench.objective
     before = objective.design
-    assert before.proposal is not None
-    units = np.concatenate([tier.units for tier in before.tiers])
-    proposal = bench.runner.centred(theta, before.proposal, units)
-    objective.design = replace(before, proposal=proposal)
+    assert isinstance(before.proposal, Proposal)
+    objective.design = bench.runner.centred(theta, before.proposal, before)
+    proposal = objective.design.proposal
+    assert isinstance(proposal, Proposal)
     try:
         local = objective.local(theta)
     except NotFiniteError:
@@ -86,4 +80,4 @@ def recentre(bench: Workbench, theta: Array) -> None:
 def matched_proposal(bench: Workbench, local: Local) -> Proposal | None:
     """The current proposal, fitted to the posteriors that this pass has measured."""
     proposal = bench.objective.design.proposal
-    return None if proposal is None else proposal.matched(local.theta, local.totals.shape)
+    return proposal.matched(local.theta, local.totals.shape) if isinstance(proposal, Proposal) else None

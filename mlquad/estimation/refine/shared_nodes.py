@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from mlquad.estimation.nodes.design import FIRST_INNER_NODES, Design, Tier
 from mlquad.estimation.nodes.proposal import Proposal
+from mlquad.estimation.refine.by_mixture import ByMixture
 from mlquad.estimation.refine.estimate import Estimate
 from mlquad.estimation.refine.rough_fit import matched_proposal, rough_fit
 from mlquad.estimation.refine.starts import best_of_starts
@@ -26,6 +27,9 @@ def beginning(bench: Workbench) -> Beginning:
     """Shared nodes can only be centred once the maximum is roughly known."""
     if not bench.is_centred:
         return Beginning(bench.start, None, bench.options.starts)
+    if bench.needs_mixtures:
+        survey = ByMixture(bench, DEFAULT).rough_survey()
+        return Beginning(survey.local.theta, survey.refitted.as_one_component(), 1)
     local = rough_fit(bench, DEFAULT).local
     return Beginning(local.theta, matched_proposal(bench, local), 1)
 
@@ -35,7 +39,7 @@ def fit_on_shared_nodes(
 ) -> Estimate:
     objective = bench.objective
     design = Design(bench.source, tiers, None, begin.proposal, inner_nodes)
-    bench.require(design)
+    bench.runner.require(design)
     # Signed tiers can make the objective unbounded, so they only correct a fit on the coarsest level.
     is_multilevel = len(tiers) > 1
     objective.design = replace(design, tiers=[bench.everyone_at(tiers[0].level)]) if is_multilevel else design

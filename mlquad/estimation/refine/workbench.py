@@ -5,16 +5,17 @@ import math
 import numpy as np
 
 from mlquad.estimation.criterion import Criterion
-from mlquad.estimation.integrands.likelihood import Likelihood
-from mlquad.estimation.nodes.design import Design, Tier
+from mlquad.estimation.integrands.likelihood import Likelihood, PosteriorKind
+from mlquad.estimation.nodes.design import Tier
 from mlquad.estimation.nodes.passes import Runner
 from mlquad.estimation.optimise.covariance import standard_errors
 from mlquad.estimation.optimise.likelihood_objective import LikelihoodObjective
 from mlquad.estimation.optimise.moment_objective import MomentObjective
-from mlquad.estimation.optimise.objective import Objective
+from mlquad.estimation.optimise.objective import NoFiniteMaximumError, Objective
 from mlquad.estimation.optimise.trust_region import Optimum
 from mlquad.estimation.options import Options
 from mlquad.estimation.refine.estimate import Estimate
+from mlquad.rules.adapters import SingleLevel
 from mlquad.rules.hierarchy import Hierarchy
 from mlquad.support.checks import Array
 from mlquad.support.streams import Stream
@@ -22,6 +23,7 @@ from mlquad.support.streams import Stream
 # The keys of the node sources.
 DEFAULT = "default"
 GIVEN = "given"
+GAUSS = "gauss"
 MOST_NODES = 2**20
 
 
@@ -46,13 +48,12 @@ class Workbench:
         self.is_centred = options.centre and integrand.can_centre and integrand.dim > 0
         # The shortest step, in standard errors, that the curvature's precision makes worth taking.
         self.tight = min(math.sqrt(integrand.precision), 1e-4)
-        self.objective: Objective
-        if criterion.weighting is None:
-            self.objective = LikelihoodObjective(runner, start, self.weights, options.clusters, options.cov)
-        else:
-            self.objective = MomentObjective(
-                runner, start, self.weights, options.clusters, criterion.weighting
-            )
+        kind = LikelihoodObjective if criterion.weighting is None else MomentObjective
+        self.objective: Objective = kind(runner, start, criterion, options)
+        self.has_fixed_nodes = options.J is not None or isinstance(options.inner, SingleLevel)
+        self.can_use_mixtures = self.is_centred and integrand.inner_level is None
+        has_any_shape = isinstance(integrand, Likelihood) and integrand.posterior_kind is PosteriorKind.ANY
+        self.needs_mixtures = self.can_use_mixtures and has_any_shape
 
     @property
     def rule(self) -> Hierarchy:
@@ -61,8 +62,38 @@ class Workbench:
     def everyone_at(self, level: int) -> Tier:
         return Tier(self.dealing_order, self.weights[self.dealing_order], level)
 
-    def require(self, design: Design) -> None:
-        self.runner.meter.require(self.runner.cost(design), "one pass over these nodes", "Use fewer nodes")
+    def least_level(self, rule: Hierarchy) -> int:
+        """A few units do not average out the noise in the likelihood and its Hessian, and more nodes cost little."""
+        if not self.is_likelihood or self.options.tol > 0.1:
+            return 1
+        return rule.level_with(min(60_000 // len(self.weights), 512))
+
+    def require_finite_maximum(self, found: Estimate) -> None:
+        """For an estimate that has settled, so that its standard errors mean something."""
+        runaway = self.criterion.runaway
+        if (
+            runaway is not None
+            and found.optimum.distance < 1
+            and (reason := runaway(found.theta, found.theta_errors))
+        ):
+            raise NoFiniteMaximumError(reason)
+
+    def can_trust_step(self, optimum: Optimum) -> bool:
+        """Whether the Newton step that is left can be taken without another pass."""
+        tol = self.options.tol
+        # Standard errors change over a step by about its length over the root of the number of units.
+        if not self.is_likelihood or optimum.distance > tol * min(2, 0.1 * np.sqrt(len(self.weights))):
+            return False
+        errors = standard_errors(self.objective.inference(optimum).covariance)
+        # Near zero, the objective may be far from quadratic in a standard deviation.
+        return bool(
+            (np.abs(optimum.step) <= np.maximum(0.05 * np.abs(optimum.local.theta), tol / 10 * errors)).all()
+        )
+
+    def unfinished(self, optimum: Optimum, found: Estimate) -> Array:
+        """The error from the last step: all of it if it was not taken, and otherwise what the Hessian may miss."""
+        step = np.abs(self.constraints.jacobian(found.free) @ optimum.step)
+        return step if optimum.failure else 0.1 * step
 
     def method(self, nodes: str) -> str:
         """How the fit integrated, for its summary."""
@@ -80,12 +111,16 @@ class Workbench:
         jacobian = self.constraints.jacobian(free)
         proposal = self.objective.design.proposal
         uncorrected = local.totals["is_uncorrected"].sum() if "is_uncorrected" in local.totals else 0
+        yardstick = inference.covariance if inference.yardstick is None else inference.yardstick
         found = Estimate(
+            optimum=optimum,
             free=free,
             theta=self.constraints.expand(free),
             theta_errors=self.constraints.basis @ standard_errors(inference.covariance),
             params=self.constraints.report(free),
             covariance=jacobian @ inference.covariance @ jacobian.T,
+            yardstick=standard_errors(jacobian @ yardstick @ jacobian.T),
+            held=np.abs(jacobian) @ inference.held > 0,
             flat=np.abs(jacobian) @ inference.flat > 0,
             at_bound=np.abs(jacobian) @ ~optimum.interior > 0,
             error=np.where(self.constraints.is_fixed, 0, np.nan),

@@ -11,6 +11,11 @@ from mlquad.estimation.parameters.constraints import Constraints
 from mlquad.estimation.refine.estimate import Estimate
 from mlquad.estimation.results.fit import FitRecord
 from mlquad.support import checks
+from mlquad.support.checks import Array
+
+# Below the first number of clusters a fit gets a note, and below the second a warning too.
+_ENOUGH_CLUSTERS = 30
+_TOO_FEW_CLUSTERS = 10
 
 
 def fit_record(
@@ -18,7 +23,7 @@ def fit_record(
     options: Options,
     found: Estimate,
     evaluations: int,
-    nobs: int,
+    nobs: float,
     specification: dict[str, Any],
     model_notes: Sequence[str],
 ) -> FitRecord:
@@ -42,6 +47,12 @@ def fit_record(
         notes.append(
             f"On the boundary set by bounds: {', '.join(names[found.at_bound])}. The usual tests do not apply."
         )
+    if found.held.any() and found.has_maximum:
+        notes.append(
+            f"The other standard errors hold with {', '.join(names[found.held])} fixed on the boundary, where the "
+            "scores vanish. Those on it come from the objective's curvature."
+        )
+    notes += _cluster_notes(options.clusters, constraints.count)
     if found.uncorrected_units:
         notes.append(
             f"{found.uncorrected_units} of the units use the coarsest inner nodes alone, because the corrections of "
@@ -55,15 +66,28 @@ def fit_record(
         params=found.params,
         covariance=covariance,
         integration_error=found.error,
+        audit=found.audit,
         statistics=found.statistics,
         converged=not problems,
         evaluations=evaluations,
-        nobs=nobs,
+        nobs=round(nobs) if np.isclose(nobs, round(nobs), rtol=1e-12, atol=0) else float(nobs),
         free_parameters=constraints.count,
         seed=options.seed,
         specification={key: value for key, value in described.items() if value is not None},
         notes=problems + notes,
     )
+
+
+def _cluster_notes(clusters: Array | None, parameters: int) -> list[str]:
+    if clusters is None or clusters.max() + 1 >= max(_ENOUGH_CLUSTERS, parameters + 1):
+        return []
+    count = clusters.max() + 1
+    note = f"There are only {count} clusters, so the clustered standard errors are unreliable and usually too small."
+    if count <= parameters:
+        note += f" They cannot estimate the covariance of {parameters} parameters, which is singular."
+    if count < max(_TOO_FEW_CLUSTERS, parameters + 1):
+        checks.warn(note)
+    return [note]
 
 
 def _constraint_notes(constraints: Constraints) -> list[str]:
@@ -75,7 +99,7 @@ def _constraint_notes(constraints: Constraints) -> list[str]:
 
 def _settings(criterion: Criterion, options: Options, found: Estimate) -> dict[str, Any]:
     weighting = criterion.weighting
-    has_fixed_nodes = options.J is not None or callable(found.error)
+    has_fixed_nodes = options.J is not None or found.audit is not None
     return {
         "integration": found.method,
         "cov": options.cov if weighting is None or options.cov == "cluster" else "sandwich",

@@ -14,30 +14,33 @@ from mlquad.estimation.results import storage
 from mlquad.estimation.results.summary import Summary, summarise
 from mlquad.support import checks
 from mlquad.support.checks import Array, Frozen
-from mlquad.support.differences import complex_step_jacobian
+from mlquad.support.differences import central_slopes
 
 
 @dataclass(kw_only=True)
 class FitRecord:
-    """Everything that a saved fit keeps. `integration_error` may be a function that is called on first use."""
+    """Everything that a saved fit keeps."""
 
     names: Sequence[str]
     params: Array
     covariance: Array
-    integration_error: Array | Callable[[], Array]
+    integration_error: Array
     statistics: dict[str, float]
     converged: bool
     evaluations: int
-    nobs: int
+    nobs: float  # whole, unless the weights are not
     free_parameters: int  # Fixed ones count for nothing, and a tied group for one.
     seed: int
     specification: dict[str, Any]
     notes: list[str] = field(default_factory=list)
+    audit: Callable[[], tuple[Array, float]] | None = None  # finds both integration errors, on first use
 
     def error(self) -> Array:
-        if callable(self.integration_error):
-            self.integration_error = self.integration_error()
-        return np.broadcast_to(self.integration_error, self.params.shape)
+        if self.audit is not None:
+            self.integration_error, llf_error = self.audit()
+            self.statistics = self.statistics | {"llf_error": llf_error}
+            self.audit = None
+        return self.integration_error
 
     def __getstate__(self) -> dict[str, Any]:
         self.error()
@@ -72,7 +75,6 @@ class Fit(Frozen):
         self.notes = tuple(record.notes)
         statistics = record.statistics
         self.llf = statistics.get("llf", np.nan)
-        self.llf_error = statistics.get("llf_error", np.nan)
         self.aic = 2 * record.free_parameters - 2 * self.llf
         self.bic = float(record.free_parameters * np.log(self.nobs) - 2 * self.llf)
         self.objective = statistics.get("objective", np.nan)
@@ -96,6 +98,12 @@ class Fit(Frozen):
     def integration_error(self) -> pd.Series:
         """After a fit on fixed nodes, the first use runs an accurate fit to compare with."""
         return self._series(self._record.error(), "integration_error")
+
+    @property
+    def llf_error(self) -> float:
+        """A 95% bound on the integration error of `llf`. It is found together with `integration_error`."""
+        self._record.error()
+        return self._record.statistics.get("llf_error", np.nan)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -136,18 +144,31 @@ class Fit(Frozen):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit as JSON, for `load_fit`. The file appears whole or not at all."""
-        storage.write(path, vars(self._record) | {"integration_error": self._record.error()})
+        self._record.error()
+        storage.write(path, vars(self._record))
 
-    def _derived(self, names: Sequence[str], function: Callable[[Array], Any]) -> pd.DataFrame:
-        """Analytic functions of the parameters, with errors by the delta method."""
+    def _derived(self, names: Sequence[str], function: Callable[[Array], Array]) -> pd.DataFrame:
+        """Smooth functions of the parameters, with errors by the delta method."""
         params = self._record.params
         covariance = self._record.covariance
-        slopes = complex_step_jacobian(function, params)
-        unknown = ~np.isfinite(np.diag(covariance))
+        is_known = np.isfinite(np.diag(covariance))
+        sizes = np.where(is_known, standard_errors(covariance), np.abs(params) + 1)
+        moving = np.flatnonzero(sizes > 0)
+        estimates = function(params)
+
+        def of_moving(values: Array) -> Array:
+            moved = params.copy()
+            moved[moving] = values
+            return function(moved)
+
+        # Steps are small beside the estimate too, so that they cross no pole or boundary at zero.
+        steps = 1e-5 * np.minimum(sizes, np.maximum(np.abs(params), 1e-3 * sizes))[moving]
+        slopes = np.zeros((len(names), len(params)))
+        slopes[:, moving] = central_slopes(of_moving, params[moving], steps, estimates.shape).T
         errors = standard_errors(slopes @ np.where(np.isfinite(covariance), covariance, 0) @ slopes.T)
-        errors[(slopes[:, unknown] != 0).any(axis=1)] = np.inf
+        errors[(slopes[:, ~is_known] != 0).any(axis=1)] = np.inf
         table = {
-            "estimate": function(params),
+            "estimate": estimates,
             "bse": errors,
             "integration_error": np.abs(slopes) @ self._record.error(),
         }

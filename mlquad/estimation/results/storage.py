@@ -11,10 +11,12 @@ import numpy as np
 
 from mlquad import __version__
 from mlquad.estimation.optimise.covariance import standard_errors
+from mlquad.support import checks
 from mlquad.support.files import write_atomically
 
 FORMAT = "mlquad-fit"
 # Version 2 adds `free_parameters`. A reader of version 1 would count all names, and so misread the AIC.
+# It also allows an `nobs` that is not whole.
 LATEST_VERSION = 2
 _STATISTICS = ("llf", "llf_error", "objective", "j_statistic", "j_df", "j_pvalue")
 _AS_THEY_ARE = ("converged", "evaluations", "nobs", "seed", "specification", "notes")
@@ -42,17 +44,17 @@ def write(path: str | PathLike[str], record: dict[str, Any]) -> None:
         "integration_error": record["integration_error"],
     }
     # The oldest version that holds the fit is written, so that as many readers as possible can open it.
-    is_constrained = record["free_parameters"] != len(names)
+    needs_version_2 = record["free_parameters"] != len(names) or not isinstance(record["nobs"], int)
     document: dict[str, Any] = {
         "format": FORMAT,
-        "format_version": 2 if is_constrained else 1,
+        "format_version": 2 if needs_version_2 else 1,
         "mlquad_version": __version__,
         "names": names,
     }
     document |= {key: dict(zip(names, values, strict=True)) for key, values in by_name.items()}
     document |= {"covariance": covariance} | {key: record["statistics"].get(key) for key in _STATISTICS}
     document |= {key: record[key] for key in _AS_THEY_ARE}
-    if is_constrained:
+    if needs_version_2:
         document["free_parameters"] = record["free_parameters"]
     write_atomically(path, json.dumps(plain(document), indent=1, allow_nan=False) + "\n")
 
@@ -86,8 +88,9 @@ def read(path: str | PathLike[str]) -> dict[str, Any]:
         statistics = {
             key: value if isinstance(value, int) else float(value) for key, value in statistics.items()
         }
-        if not all(isinstance(kept[key], int) for key in ("converged", "evaluations", "nobs", "seed")):
-            raise TypeError("converged, evaluations, nobs and seed must be whole numbers")
+        if not all(isinstance(kept[key], int) for key in ("converged", "evaluations", "seed")):
+            raise TypeError("converged, evaluations and seed must be whole numbers")
+        checks.positive("nobs", kept["nobs"])
         if "model" not in kept["specification"]:
             raise KeyError("model")
         kept["free_parameters"] = (

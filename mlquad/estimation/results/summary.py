@@ -41,7 +41,7 @@ def _facts(fit: Any) -> dict[str, str]:
     specification = fit.specification
     units = f" in {specification['units']}" if "units" in specification else ""
     facts = {
-        "Observations": f"{fit.nobs:,}{units}",
+        "Observations": f"{fit.nobs:,.12g}{units}",
         "Integration": f"{specification['integration']}; {fit.evaluations:,} evaluations",
         "Covariance": specification["cov"],
         "Converged": "yes" if fit.converged else "NO",

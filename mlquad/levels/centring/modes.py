@@ -13,9 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mlquad.compiler.kernels import kernel
+from mlquad.levels.centring.factors import safe_cholesky
 from mlquad.support.checks import Array
 
-_MOST_ITERATIONS = 50
+_MOST_ITERATIONS = 60
+# A density that has not settled after this many gets a search along each move, over these multiples of it.
+_PLAIN_ITERATIONS = 4
+_MULTIPLES = np.r_[0, 2.0 ** np.array([-9, -6, -4, -2, -1, 0, 1, 2, 3, 4, 6, 9, 13, 18, 24])]
 # In the standard normal's units. Longer moves rest on a quadratic model far from where it was measured.
 _LONGEST_MOVE = 3.0
 
@@ -23,6 +27,7 @@ _LONGEST_MOVE = 3.0
 class Modes(NamedTuple):
     centre: Array  # (n, dim)
     factor: Array  # (n, dim, dim), lower triangular
+    log_mass: Array  # (n,), by Laplace's approximation and without its constant
     evaluations: int
 
 
@@ -78,10 +83,13 @@ def _derivatives(logs: Array, offsets: Array, to_derivatives: Array) -> Array:
     return np.where(height > -np.inf, drops, unchanged) @ to_derivatives
 
 
-def find_modes(log_phi: Callable[[Array, Array], Array], centre: Array, factor: Array) -> Modes:
+def find_modes(
+    log_phi: Callable[[Array, Array], Array], centre: Array, factor: Array, allowance: float = np.inf
+) -> Modes:
     """For the densities phi_i(u) N(u; 0, I), from first guesses.
 
     `log_phi(which, points)` gets the numbers (n,) of some of the densities and points (n, dim, m), and gives (n, m).
+    The search stops short rather than spend more evaluations than its `allowance`.
     """
     count, dim = centre.shape
     offsets, to_derivatives = _stencil(dim)
@@ -91,11 +99,17 @@ def find_modes(log_phi: Callable[[Array, Array], Array], centre: Array, factor: 
     last_height = np.full(count, -np.inf)
     active = np.arange(count)
     evaluations = 0
-    for _ in range(_MOST_ITERATIONS):
-        points = centre[active, :, None] + factor[active] @ offsets
-        logs = log_phi(active, points) - 0.5 * np.einsum("ndm,ndm->nm", points, points)
+
+    def log_density(which: Array, points: Array) -> Array:
+        nonlocal evaluations
+        logs = log_phi(which, points) - 0.5 * np.einsum("ndm,ndm->nm", points, points)
         evaluations += logs.size
-        logs[~np.isfinite(logs)] = -np.inf
+        return np.where(np.isfinite(logs), logs, -np.inf)
+
+    for iteration in range(_MOST_ITERATIONS):
+        if evaluations + len(active) * (offsets.shape[1] + len(_MULTIPLES)) > allowance:
+            break
+        logs = log_density(active, centre[active, :, None] + factor[active] @ offsets)
         height = logs[:, 0]
         derivatives = _derivatives(logs, offsets, to_derivatives)
         root = np.tile(np.eye(dim), (len(active), 1, 1))
@@ -104,6 +118,13 @@ def find_modes(log_phi: Callable[[Array, Array], Array], centre: Array, factor: 
         scaled = factor[active] @ root
         move = (scaled @ step[..., None])[..., 0]
         move /= np.maximum(np.abs(move).max(axis=1, keepdims=True) / _LONGEST_MOVE, 1)
+
+        if iteration >= _PLAIN_ITERATIONS:
+            # Newton's method crawls down an exponential wall, and a far mode lies many of the longest moves away.
+            along = log_density(active, centre[active, :, None] + move[..., None] * _MULTIPLES)
+            multiples = _MULTIPLES[along.argmax(axis=1)]
+            move *= multiples[:, None]
+            step *= np.where(multiples > 0, np.maximum(multiples, 1), 0)[:, None]
 
         overshot = height < last_height[active] - 1 - dim / 4
         bad = active[overshot]
@@ -120,5 +141,6 @@ def find_modes(log_phi: Callable[[Array, Array], Array], centre: Array, factor: 
         if not len(active):
             break
     covariance = factor @ factor.mT
-    covariance += 1e-12 * np.eye(dim) * covariance.max(axis=(1, 2), keepdims=True)
-    return Modes(centre, np.linalg.cholesky(covariance), evaluations)
+    factor = safe_cholesky(covariance)
+    log_mass = last_height + np.log(np.diagonal(factor, axis1=1, axis2=2)).sum(axis=1)
+    return Modes(centre, factor, log_mass, evaluations)

@@ -23,7 +23,7 @@ class BLP(Frozen):
     """Demand by GMM. Utility is x1' beta + xi + x2' (sigma nu + pi d) + a logit error, and E[Z xi] = 0.
 
     `products` has PyBLP's columns: market_ids, shares, prices and demand_instruments0, 1, ... `linear` and
-    `random` are formulas for x1 and x2. Columns of x1 that do not involve prices are their own instruments.
+    `random` are formulas for x1 and x2, or None for a plain logit. Columns of x1 that do not involve prices are their own instruments.
     `absorb` names columns of fixed effects.
 
     `sigma` holds the starting standard deviation for each column of x2, and `pi` (columns of x2,
@@ -36,7 +36,7 @@ class BLP(Frozen):
     def __init__(
         self,
         linear: str,
-        random: str,
+        random: str | None,
         products: Any,
         *,
         agents: Any = None,
@@ -46,6 +46,13 @@ class BLP(Frozen):
         correlated: bool = False,
         absorb: Hashable | Sequence[Hashable] | None = None,
     ) -> None:
+        if random is None:
+            random = "0"
+        if not isinstance(random, str):
+            raise TypeError(
+                f"random must be a formula such as '0 + prices', or None; got {random!r}. "
+                "BLP's tastes are normal: it offers no lognormal or other distributions."
+            )
         effects = _as_list(absorb)
         self._data = data = MarketData(linear, random, products, effects)
         # By default, each taste and each interaction starts with a modest effect on utility.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlquad.models.data import frames
+from mlquad.models.data import formulas, frames
 from mlquad.models.data.formulas import Regressors
 from mlquad.models.data.rank import Gram
 from mlquad.support.arrays import sums_by
@@ -121,7 +121,7 @@ class MarketData:
                 f"the agents' weights must sum to 1, "
                 f"but in market {self.labels[market]} their sum is {totals[market]:.10g}"
             )
-        regressors = Regressors(demographics or "0", frame, intercept=False)
+        regressors = Regressors(demographics or "0", frame, intercept=_asks_for_constant(demographics))
         values = regressors.take(frame)[rows]
         Gram(values, regressors.names, "it is zero for every agent").require_full_rank()
         nodes = None
@@ -130,6 +130,11 @@ class MarketData:
                 rows
             ]
         return Agents(frames.starts_of(markets[rows]), weights, values, nodes), regressors.names
+
+
+def _asks_for_constant(demographics: str | None) -> bool:
+    """A constant among the demographics only repeats a linear coefficient, unless x1 lacks it. So it must be asked for."""
+    return demographics is not None and "1" in formulas.split_outside_brackets(demographics, "+")
 
 
 def absorb(values: Array, effects: Sequence[Array]) -> Array:

@@ -12,6 +12,9 @@ from mlquad.models.blp.market_data import Agents, Products, absorb
 from mlquad.models.blp.shares import InversionError, invert, probabilities, share_slopes
 from mlquad.support.checks import Array
 
+# An inversion seldom takes more. Where it does, the engine learns that from the pass.
+_USUAL_ITERATIONS = 12
+
 
 def padded_rows(starts: Array, units: Array) -> tuple[Array, Array]:
     """Row numbers (units, most rows), repeating a unit's first for padding, and which of them are real."""
@@ -54,6 +57,11 @@ class DemandMoments(UnitIntegrand):
         self.measure = Normal(self.dim) if self.dim else None
         self.row_starts = products.starts
         self.work = 8 * np.diff(products.starts) * np.diff(agents.starts)
+
+    def sweep_cost(self, units: Array, nodes: int, inner_nodes: int | None) -> float:
+        # Groups of nodes are inverted once more, each on its own.
+        inversions = 2 if inner_nodes is None else 1
+        return float(len(units) * np.diff(self._agents.starts).max()) * nodes * inversions * _USUAL_ITERATIONS
 
     def market(self, theta: Array, units: Array, nodes: Nodes) -> MarketBatch:
         rows, is_real = padded_rows(self.row_starts, units)

@@ -18,8 +18,9 @@ class ChoiceDifferences:
         self.case_starts = np.r_[0, np.cumsum(others)]
         self.unit_starts = layout.unit_starts  # into the cases
         has_weight = np.repeat(choices.weights > 0, np.diff(self.case_starts[self.unit_starts]))
+        self.counted_gaps = self.gaps if has_weight.all() else self.gaps[has_weight]
         self.gram = Gram(
-            self.gaps if has_weight.all() else self.gaps[has_weight],
+            self.counted_gaps,
             choices.names,
             "it does not vary within any case. A person-level variable belongs in individual=, or in an interaction",
         )

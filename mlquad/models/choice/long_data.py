@@ -227,6 +227,18 @@ class ChoiceData:
         individual = self._individual.on(layout.frame) if self._individual else None
         return whole, layout, self._assemble(layout, self._terms.on(layout.frame), individual)
 
+    def columns_sharing_attributes_with(self, name: str) -> list[str]:
+        """The other columns that use a numeric variable of this one which varies between alternatives."""
+        layout = self.layout
+        sharing = set()
+        for variable in self._terms.variables:
+            columns = self._terms.involving(variable)
+            if name in columns and pd.api.types.is_numeric_dtype(layout.frame[variable]):
+                values = layout.frame[variable].to_numpy()[layout.sorter]
+                if (values != values[layout.case_starts[layout.cases]]).any():
+                    sharing.update(columns)
+        return [other for other in self.names if other in sharing and other != name]
+
     def case_labels(self) -> pd.Index:
         if self.panel is None:
             return self.layout.labels

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mlquad.estimation.integrands.mixing import Mixing
+from mlquad.estimation.integrands.mixing import BOUNDED_SHAPES, Mixing
 from mlquad.estimation.parameters.blocks import Block, Plain
 from mlquad.estimation.parameters.constraints import Constraints
 from mlquad.estimation.parameters.parameter_map import ParameterMap
@@ -33,6 +33,9 @@ _BOUNDED = {"uniform": 3**-0.5, "triangular": 6**-0.5}
 
 # exp(100) decides a choice as surely as anything larger, and its square is still a number.
 LARGEST_LOG = 100.0
+# A positive coefficient starts with at least this effect on utility, and the log of one with this spread.
+_LEAST_START = 0.05
+_LOG_SPREAD_START = 0.5
 
 
 class Tastes:
@@ -91,10 +94,10 @@ class Tastes:
         for column, kind in self.kinds.items():
             unit = 1 / spreads[column]  # a coefficient that moves utility by about 1
             if kind in LOGNORMALS:
-                means[column] = np.log(max(LOGNORMALS[kind] * plain[column], 0.05 * unit))
+                means[column] = np.log(max(LOGNORMALS[kind] * plain[column], _LEAST_START * unit))
             elif kind == "censored-normal":
                 means[column] = max(plain[column], 0)
-            widths.append(0.5 if kind in LOGNORMALS else 0.7 * unit / _BOUNDED.get(kind, 1))
+            widths.append(_LOG_SPREAD_START if kind in LOGNORMALS else 0.7 * unit / _BOUNDED.get(kind, 1))
         return {"mean": means, "covariance": self.covariance.from_factor(np.diag(widths))}
 
     def implied_constraints(
@@ -113,36 +116,53 @@ class Tastes:
         return Constraints(simpler.parameters, fixed, [group for group in groups if len(group) > 1])
 
     def in_preference_space(self) -> "Tastes":
-        mirrored = {"lognormal": "negative-lognormal", "censored-normal": "normal"}
-        kinds = {c: mirrored.get(kind, kind) if c == self.price else kind for c, kind in self.kinds.items()}
-        return Tastes(self.names, kinds, self._correlated)
+        """The same tastes with a fixed price coefficient."""
+        kinds = {column: kind for column, kind in self.kinds.items() if column != self.price}
+        return Tastes(self.names, kinds, [column for column in self._correlated if column != self.price])
 
-    def from_preference_space(self, theta: Array) -> Array:
-        """Divides by the typical scale. That is exact if the price coefficient is fixed and negative."""
-        means = self.parameters.part(theta, "mean")
+    def from_preference_space(self, preferences: "Tastes", theta: Array, spreads: Array) -> Array:
+        """Divides by minus the price coefficient, which is exact if the scale is fixed. A random one gets a spread."""
+        assert self.price is not None
+        means = preferences.parameters.part(theta, "mean")
+        scale = -means[self.price]
+        kind = self.kinds.get(self.price)
+        if kind in ("lognormal", "censored-normal") or scale == 0:
+            scale = max(scale, _LEAST_START / spreads[self.price])
         is_log = np.array([self.kinds.get(column) in LOGNORMALS for column in range(len(means))])
-        is_price = np.arange(len(means)) == self.price
-        scale = np.exp(means[self.price]) if is_log[self.price] else -means[self.price]
-        ratios = np.where(is_log, 1, np.where(is_price, -1, 1 / scale))
-        shifts = np.where(is_log & ~is_price, np.log(abs(scale)), 0)
-        factor = self.mixing.factor(theta) * ratios[self.mixing.random, None]
-        return self.parameters.pack(
-            mean=means * ratios - shifts, covariance=self.covariance.from_factor(factor)
+        ratios = np.where(is_log, 1, 1 / scale)
+        means = means * ratios - np.where(is_log, np.log(abs(scale)), 0)
+        means[self.price] = np.log(scale) if kind == "lognormal" else scale
+        is_scale = self.mixing.random == self.price
+        factor = np.zeros((self.mixing.dim, self.mixing.dim))
+        factor[np.ix_(~is_scale, ~is_scale)] = (
+            preferences.mixing.factor(theta) * ratios[preferences.mixing.random, None]
         )
+        factor[is_scale, is_scale] = _LOG_SPREAD_START if kind == "lognormal" else 0.3 * abs(scale)
+        return self.parameters.pack(mean=means, covariance=self.covariance.from_factor(factor))
 
-    def moments(self, params: Array, column: int) -> tuple[Any, Any]:
-        """A coefficient's mean and standard deviation, from the reported parameters. It is analytic."""
-        kind = self.kinds.get(column)
+    def underlying(self, params: Array, column: int) -> tuple[float, float]:
+        """The reported parameters `x` and `sd.x` of a coefficient."""
         centre = self.parameters.part(params, "mean")[column]
-        if kind is None:
+        if column not in self.kinds:
             return centre, 0.0
-        width = self.parameters.part(params, "covariance")[list(self.kinds).index(column)]
+        return centre, self.parameters.part(params, "covariance")[list(self.kinds).index(column)]
+
+    def coefficient_at(self, params: Array, column: int, normal: Array) -> Array:
+        """One coefficient's values where its own standard normal variable has these."""
+        centre, width = self.underlying(params, column)
+        shape = BOUNDED_SHAPES.get(self.kinds.get(column, "normal"))
+        return self._linked(column, centre + width * (normal if shape is None else shape(normal)[0]))
+
+    def moments(self, params: Array, column: int) -> tuple[float, float]:
+        """A coefficient's mean and standard deviation, from the reported parameters."""
+        kind = self.kinds.get(column, "fixed")
+        centre, width = self.underlying(params, column)
         if kind in LOGNORMALS:
             size = np.exp(centre + width**2 / 2)
             return LOGNORMALS[kind] * size, size * np.sqrt(np.expm1(width**2))
         if kind == "censored-normal":
-            if np.real(width) == 0:
-                return (centre, width) if np.real(centre) > 0 else (0.0, 0.0)
+            if width == 0:
+                return max(centre, 0.0), 0.0
             above = special.ndtr(centre / width)
             density = np.exp(-((centre / width) ** 2) / 2) / np.sqrt(2 * np.pi)
             mean = centre * above + width * density

@@ -114,6 +114,8 @@ class Regressors:
     """
 
     def __init__(self, terms: str, frame: pd.DataFrame, *, intercept: bool = True) -> None:
+        if not isinstance(terms, str):
+            raise TypeError(f"a formula must be a string such as 'x + z', got {terms!r}")
         formula = _parsed(terms if intercept else f"{terms} + 1")
         self._terms = terms
         self.variables = _variables(formula)

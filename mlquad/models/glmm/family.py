@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
+from mlquad.estimation.integrands.likelihood import PosteriorKind
 from mlquad.support import checks
 from mlquad.support.checks import Array
 
@@ -22,6 +23,13 @@ _INVERSE_LINKS: dict[str, Callable[[Array], Array]] = {
     "logit": special.expit,
     "probit": special.ndtr,
     "cloglog": lambda eta: -np.expm1(-np.exp(eta)),
+}
+_LINKS: dict[str, Callable[[Array], Array]] = {
+    "identity": np.positive,
+    "log": np.log,
+    "logit": special.logit,
+    "probit": special.ndtri,
+    "cloglog": lambda mean: np.log(-np.log1p(-mean)),
 }
 
 
@@ -35,6 +43,8 @@ class Family(ABC):
     is_discrete: ClassVar[bool] = False
     effect_start: ClassVar[float] = 0.5
     takes_trials: ClassVar[bool] = False
+    # A family whose f is concave in eta may say so, which allows cheaper nodes.
+    posterior_kind: ClassVar[PosteriorKind] = PosteriorKind.ANY
 
     def __init__(self, name: str, link: str | None, quantile: float | None) -> None:
         if quantile is not None:
@@ -59,14 +69,13 @@ class Family(ABC):
         """Numbers that f needs, for a data set of this size."""
         return []
 
-    def mean(self, eta: Array) -> Array:
+    def mean(self, eta: Array, shape: float) -> Array:
+        """What `predict` gives. A family whose mean is not the inverse link of eta overrides it."""
         return _INVERSE_LINKS[self.link](eta)
 
     def working_outcome(self, y: Array, trials: Array) -> Array:
         """The outcome on the scale of eta, roughly. The start is its least-squares fit."""
-        if self.link == "identity":
-            return y
-        return np.log(y + 0.5) if self.is_discrete else np.log(y)
+        return _LINKS[self.link](y + 0.5 if self.is_discrete else y)
 
     def start_shift(self, residuals: Array) -> float:
         """What to add to that fit, for a family whose eta is not the mean."""

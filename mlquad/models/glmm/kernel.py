@@ -61,6 +61,12 @@ def row_density(function: Callable[..., Any]) -> Any:
 
 
 @helper
+def capped_exp(x: Any) -> Any:
+    """exp(x), continued as a line past `LARGEST_ETA`, so that a search for modes still sees which way is down."""
+    return np.exp(min(x, LARGEST_ETA)) * (1 + max(x - LARGEST_ETA, 0.0))
+
+
+@helper
 def softplus(x: Any) -> tuple[Any, Any, Any]:
     """log(1 + exp(x)) and its first two derivatives."""
     small = np.exp(-abs(x))

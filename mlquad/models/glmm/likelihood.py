@@ -30,6 +30,7 @@ class GroupLikelihood(IndexLikelihood):
         shape = Positive(shape_names, family.largest_shape)
         self.parameters = ParameterMap(fixed=Plain(fixed), shape=shape, covariance=covariance)
         self._family = family
+        self.posterior_kind = family.posterior_kind
         columns = data.design.shape[1]
         size = columns + len(shape_names)
         means = [*range(len(fixed)), *range(columns, size)]

@@ -42,13 +42,17 @@ class GLMMFit(Fit):
         frame = fitted.frame if data is None else frames.as_frame(data)
         eta = fitted.fixed.on(frame) @ glmm.parameters.part(theta, "fixed") + fitted.offset_on(frame)
         if fitted.random is None:
-            return pd.Series(glmm.family.mean(eta), index=frame.index, name="mean")
+            return pd.Series(self._mean(eta), index=frame.index, name="mean")
         loadings = fitted.random.on(frame) @ glmm.integrand.mixing.factor(theta)
         if conditional:
             means = self._conditional_means(frames.column(frame, fitted.formula.group), eta, loadings)
         else:
-            means = _population_mean(glmm.family.mean, eta, np.linalg.norm(loadings, axis=1))
+            means = _population_mean(self._mean, eta, np.linalg.norm(loadings, axis=1))
         return pd.Series(means, index=frame.index, name="mean")
+
+    def _mean(self, eta: Array) -> Array:
+        glmm = self._state.estimand
+        return glmm.family.mean(eta, np.exp(glmm.parameters.part(self._state.theta, "shape").sum()))
 
     def _conditional_means(self, labels: pd.Series, eta: Array, loadings: Array) -> Array:
         glmm, theta, proposal, _ = self._state
@@ -61,7 +65,7 @@ class GLMMFit(Fit):
         def summand(units: Array, points: Array, weights: Array) -> Array:
             rows = by_group[rows_of(starts, units)]
             own = np.arange(len(units)).repeat(np.diff(starts)[units])
-            means = glmm.family.mean(eta[rows, None] + np.einsum("rd,rdm->rm", loadings[rows], points[own]))
+            means = self._mean(eta[rows, None] + np.einsum("rd,rdm->rm", loadings[rows], points[own]))
             return np.where(weights[own] > 0, means * weights[own], 0).sum(axis=1)
 
         def allowed(means: Array) -> Array:

@@ -1,25 +1,29 @@
 """The mixed logit as the engine sees it: its likelihood, its start, and its notes."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from mlquad.estimation.criterion import Criterion
 from mlquad.estimation.estimand import Estimand
+from mlquad.estimation.integrands.likelihood import PosteriorKind
 from mlquad.estimation.options import Options
 from mlquad.estimation.parameters.constraints import Constraints
-from mlquad.estimation.refine.dispatch import estimate
+from mlquad.estimation.refine.dispatch import rough_theta
 from mlquad.estimation.refine.estimate import Estimate
 from mlquad.models.boundary import boundary_notes
 from mlquad.models.choice.differences import ChoiceDifferences
 from mlquad.models.choice.long_data import ChoiceData
-from mlquad.models.choice.tastes import LOGNORMALS, Tastes
+from mlquad.models.choice.tastes import Tastes
 from mlquad.models.data import frames
 from mlquad.models.logit.likelihood import LogitLikelihood, plain_logit
 from mlquad.models.logit.results import MixedLogitFit
+from mlquad.models.logit.runaway import LogitRunaway
+from mlquad.support import checks
 from mlquad.support.checks import Array
-from mlquad.support.meter import Meter
-
-# A log with a standard error this large has run off towards minus infinity.
-_VANISHED = 10
+from mlquad.support.meter import BudgetError, Meter
 
 
 class LogitEstimand(Estimand[MixedLogitFit]):
@@ -30,10 +34,11 @@ class LogitEstimand(Estimand[MixedLogitFit]):
         self.tastes = tastes
         self.specification = specification
         self._differences = differences = ChoiceDifferences(choices)
+        self._spreads = differences.spreads
         self.parameters = tastes.parameters
         self.integrand = LogitLikelihood(choices, differences, tastes)
         self.weights = choices.weights
-        self.nobs = len(differences.case_starts) - 1
+        self.nobs = float(choices.weights @ np.diff(differences.unit_starts))
         self.dealing_order = frames.content_order(
             differences.gaps, differences.case_starts[differences.unit_starts]
         )
@@ -41,27 +46,39 @@ class LogitEstimand(Estimand[MixedLogitFit]):
     def check(self, constraints: Constraints) -> None:
         self._differences.gram.require_full_rank(constraints.directions_in("mean"))
 
+    def criterion(self, constraints: Constraints) -> Criterion:
+        runaway = LogitRunaway(self.tastes, self._spreads, self.nobs, constraints.is_fixed)
+        return replace(super().criterion(constraints), runaway=runaway)
+
     def default_start(self, constraints: Constraints, options: Options, meter: Meter) -> Array:
         plain = plain_logit(self.choices, self._differences, self.tastes, constraints, meter)
-        preferences = self.tastes.in_preference_space()
-        start = preferences.parameters.pack(**preferences.start(plain, self._differences.spreads))
         if self.tastes.price is None:
-            return start
-        criterion = replace(
-            self.criterion(self.tastes.implied_constraints(constraints, preferences)),
-            integrand=LogitLikelihood(self.choices, self._differences, preferences),
-        )
-        rough = estimate(criterion, start, Options(tol=1.0, seed=options.seed), meter)
-        return self.tastes.from_preference_space(rough.theta)
+            return self.parameters.pack(**self.tastes.start(plain, self._spreads))
+        return self._start_from_preference_space(plain, constraints, options, meter)
+
+    def _start_from_preference_space(
+        self, plain: Array, constraints: Constraints, options: Options, meter: Meter
+    ) -> Array:
+        """With a fixed price coefficient, that model is the same as one with a fixed scale, and easier to fit."""
+        preferences = self.tastes.in_preference_space()
+        spreads = self._spreads
+        theta = preferences.parameters.pack(**preferences.start(plain, spreads))
+        likelihood = LogitLikelihood(self.choices, self._differences, preferences)
+        # Where even that takes mixtures, the fit itself will travel as cheaply.
+        if likelihood.posterior_kind is not PosteriorKind.ANY:
+            implied = self.tastes.implied_constraints(constraints, preferences)
+            criterion = replace(super().criterion(implied), integrand=likelihood)
+            with meter.share_of_budget(0.25), suppress(BudgetError):
+                theta = rough_theta(criterion, theta, Options(seed=options.seed), meter)
+        return self.tastes.from_preference_space(preferences, theta, spreads)
 
     def notes(self, found: Estimate, constraints: Constraints) -> list[str]:
         tastes = self.tastes
         notes = tastes.describe(found.params) + boundary_notes(self.parameters, tastes.covariance, found)
-        errors = self.parameters.part(found.bse, "mean")
-        for column, kind in tastes.kinds.items():
-            if kind in LOGNORMALS and not errors[column] < _VANISHED:
-                notes.append(
-                    f"The {kind} coefficient {tastes.mean_names[column]} shrinks to zero; "
-                    "the data may want the other sign."
-                )
+        if tastes.price is not None and tastes.moments(found.params, tastes.price)[0] < 0:
+            notes.append(
+                f"scale is negative: people seem to prefer a higher {tastes.names[tastes.price]}, and each "
+                "willingness to pay has the wrong sign. Give the price itself, not its negative."
+            )
+            checks.warn(notes[-1])
         return notes

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mlquad.estimation.criterion import Criterion
+from mlquad.estimation.integrands.likelihood import PosteriorKind
 from mlquad.estimation.integrands.linear_index import IndexLikelihood
 from mlquad.estimation.parameters.constraints import Constraints
 from mlquad.models.choice.differences import ChoiceDifferences
@@ -35,6 +36,9 @@ class LogitLikelihood(IndexLikelihood):
         rows = np.diff(arrays.case_starts[arrays.unit_starts])
         super().__init__(tastes.mixing, arrays, scratch, choices.layout.labels, rows + 8)
         self.unit_name = choices.unit_name
+        # A logit is log-concave in its coefficients, and so in u if they are linear in it.
+        if set(tastes.kinds.values()) <= {"normal"} and tastes.price not in tastes.kinds:
+            self.posterior_kind = PosteriorKind.SMOOTH_LOG_CONCAVE
 
     def kernel_data(self, theta: Array) -> LogitData:
         widths = np.ones(self.mixing.size)
@@ -57,4 +61,7 @@ def plain_logit(
         constraints=tastes.implied_constraints(constraints, plain, unit),
         weights=choices.weights,
     )
-    return fit_without_random_parts(criterion, np.zeros(len(choices.names)), "mean", differences.gaps, meter)
+    x = differences.counted_gaps
+    return fit_without_random_parts(
+        criterion, np.zeros(len(choices.names)), "mean", x, -np.ones(len(x)), meter
+    )

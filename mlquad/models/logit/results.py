@@ -1,5 +1,6 @@
 """What can be asked of a fitted mixed logit."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from mlquad.compiler.lane_math import WIDTH
 from mlquad.estimation.nodes.posterior_means import Conditioning, unit_means
 from mlquad.estimation.results.fit import Fit
 from mlquad.models.logit.kernel import mean_probabilities
+from mlquad.models.logit.wtp import WillingnessToPay
 from mlquad.support import checks
 from mlquad.support.checks import Array
 
@@ -75,30 +77,53 @@ class MixedLogitFit(Fit):
         return pd.DataFrame(means, index=likelihood.labels, columns=tastes.mean_names)
 
     def wtp(self, price: str | None = None) -> pd.DataFrame:
-        """Willingness to pay, -E b_k / E b_price, with its standard error by the delta method.
+        """Willingness to pay, -b_k / b_price, with standard errors by the delta method.
 
-        With a fixed price coefficient that is the mean in the population, and rows `sd.k` give the
-        spread. A fit in willingness-to-pay space needs no `price`.
+        `estimate`, `bse` and `integration_error` are those of what the column `meaning` says. With a fixed price
+        coefficient that is the mean over people, and rows `sd.k` give the spread. With a random one it is
+        -E b_k / E b_price, which is nobody's willingness to pay in particular.
+
+        `mean` and `median` are those over people, with their errors in `mean_bse` and `median_bse`. They are NaN
+        where there is none. A fit in willingness-to-pay space needs no `price`.
         """
         tastes = self._state.estimand.tastes
-        if tastes.price is not None:
-            column = tastes.names.index(
-                checks.one_of("price", price or tastes.names[tastes.price], [tastes.names[tastes.price]])
-            )
-        else:
-            column = tastes.names.index(checks.one_of("price", price, tastes.names))
+        column = self._price_column(price)
+        ratio = WillingnessToPay(tastes, column)
         others = [k for k in range(len(tastes.names)) if k != column]
-        varying = [
-            k
-            for k in others
-            if k in tastes.kinds and (tastes.price is not None or column not in tastes.kinds)
-        ]
+        varying = [k for k in others if k in tastes.kinds and ratio.is_exact_ratio]
 
-        def ratios(params: Array) -> Array:
-            unit = 1.0 if tastes.price is not None else -1 / tastes.moments(params, column)[0]
-            spreads = [tastes.moments(params, k)[1] * np.sign(np.real(unit)) for k in varying]
-            return unit * np.array([tastes.moments(params, k)[0] for k in others] + spreads)
+        def table(
+            statistic: Callable[[Array, int], float], columns: list[int], prefix: str = ""
+        ) -> pd.DataFrame:
+            names = [prefix + tastes.names[k] for k in columns]
+            return self._derived(names, lambda params: np.array([statistic(params, k) for k in columns]))
 
-        return self._derived(
-            [tastes.names[k] for k in others] + [f"sd.{tastes.names[k]}" for k in varying], ratios
+        found = table(ratio.ratio_of_means, others).assign(
+            meaning="mean" if ratio.is_exact_ratio else "ratio of means"
         )
+        for name, statistic in [("mean", ratio.mean), ("median", ratio.median)]:
+            found[[name, f"{name}_bse"]] = table(statistic, others)[["estimate", "bse"]]
+        found.loc[found["mean"].isna(), "meaning"] += (
+            "; no mean exists, as the price coefficient can be near 0"
+        )
+        if not varying:
+            return found
+        return pd.concat([found, table(ratio.deviation, varying, "sd.").assign(meaning="standard deviation")])
+
+    def _price_column(self, price: str | None) -> int:
+        logit = self._state.estimand
+        tastes = logit.tastes
+        if tastes.price is None:
+            column = tastes.names.index(checks.one_of("price", price, tastes.names))
+            if tastes.moments(self._record.params, column)[0] == 0:
+                raise ValueError(f"the coefficient of {price} is zero, so there is no willingness to pay")
+        else:
+            column = tastes.price
+            checks.one_of("price", price or tastes.names[column], [tastes.names[column]])
+        if sharing := logit.choices.columns_sharing_attributes_with(tastes.names[column]):
+            raise ValueError(
+                f"{tastes.names[column]} also enters {', '.join(sharing)}, so the marginal utility of money differs "
+                "between people or prices and no one ratio is the willingness to pay. Form the ratio at the values "
+                "that you want from params and cov_params(), or use one price column such as I(price / income)."
+            )
+        return column

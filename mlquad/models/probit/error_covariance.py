@@ -13,6 +13,8 @@ from mlquad.support.checks import Array
 
 
 class ErrorCovariance(Block):
+    is_factor = True
+
     def __init__(self, labels: Sequence[str], reference: int) -> None:
         self.others = np.delete(np.arange(len(labels)), reference)
         self.labels = [labels[code] for code in self.others.tolist()]

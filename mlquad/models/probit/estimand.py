@@ -45,7 +45,7 @@ class ProbitEstimand(Estimand[ProbitFit]):
         self.specification = specification | {"method": "ml"}
         self.parameters = tastes.parameters
         self._differences = differences = ChoiceDifferences(choices)
-        self.nobs = len(differences.case_starts) - 1
+        self.nobs = float(choices.weights @ np.diff(differences.unit_starts))
         layout = choices.layout
         orthants = Orthants(layout, choices.x, np.flatnonzero(choices.chosen), errors)
         if tastes.kinds:
@@ -59,6 +59,8 @@ class ProbitEstimand(Estimand[ProbitFit]):
             self.unit_of_row = layout.cases[np.argsort(layout.sorter)]
             self.weights = choices.weights.repeat(np.diff(layout.unit_starts))
             gap_starts = differences.case_starts
+            # Robust errors must still allow for what a person's choices share.
+            self.subjects = np.arange(len(choices.weights)).repeat(np.diff(layout.unit_starts))
         self.dealing_order = frames.content_order(differences.gaps, gap_starts)
 
     def check(self, constraints: Constraints) -> None:

@@ -43,6 +43,9 @@ class ProbitLikelihood(Likelihood):
         logs, gradients = orthants.logs(units, bounds, factors, log_u, points.shape[-1], wants_gradients)
         return logs, gradients, slopes
 
+    def sweeps(self, parameters: int, is_centred: bool) -> int:
+        return parameters + 2
+
     def log_phi(self, theta: Array, units: Array, points: Array) -> Array:
         return self._logs(theta, units, points, False)[0]
 

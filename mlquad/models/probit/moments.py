@@ -45,6 +45,7 @@ class ProbitMoments(UnitIntegrand):
             points = random_rule(self.measure, seed=0).at(_INSTRUMENT_LEVEL).nodes
             nodes = Nodes(points.T[None], np.zeros((1, len(points))))
         rows = np.arange(len(self._chosen))
+        meter.require(len(rows) * nodes.size, "finding the instruments", "Use method='ml'")
         with numpy_settings():
             parts = [
                 every_row.integrate(first, rows[run], nodes) for run in task_runs(every_row.work, nodes.size)
@@ -52,6 +53,9 @@ class ProbitMoments(UnitIntegrand):
         # One instrument for each free parameter keeps the system just identified.
         self._instruments = constraints.pull_back(np.concatenate([part.scores[:, 0] for part in parts]))
         meter.add(len(rows) * nodes.size)
+
+    def sweep_cost(self, units: Array, nodes: int, inner_nodes: int | None) -> float:
+        return float(np.diff(self._starts)[units].sum()) * nodes
 
     def evaluate(self, batch: Batch) -> Contributions:
         rows = rows_of(self._starts, batch.units)

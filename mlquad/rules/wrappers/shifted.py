@@ -1,6 +1,13 @@
 """A hierarchy without its coarsest members: its level l is the wrapped rule's level l + offset."""
 
-from mlquad.rules.protocols import AlikeHalves, Exhaustive, IndependentDraws, PointSequence, Replicable
+from mlquad.rules.protocols import (
+    AlikeHalves,
+    CubePoints,
+    Exhaustive,
+    IndependentDraws,
+    PointSequence,
+    Replicable,
+)
 from mlquad.rules.quadrature import Quadrature
 from mlquad.rules.rule import Rule
 from mlquad.rules.wrappers.wrapper import Wrapper
@@ -9,7 +16,7 @@ from mlquad.support.streams import Stream
 
 
 class Shifted(Wrapper):
-    passes_on = frozenset({Exhaustive, PointSequence, Replicable, AlikeHalves, IndependentDraws})
+    passes_on = frozenset({Exhaustive, PointSequence, Replicable, AlikeHalves, IndependentDraws, CubePoints})
 
     def __init__(self, rule: Rule, first_level: int) -> None:
         super().__init__(rule)
@@ -29,6 +36,9 @@ class Shifted(Wrapper):
 
     def points(self, start: int, stop: int) -> Array:
         return self._rule.through(PointSequence).points(start, stop)
+
+    def cube(self, stream: Stream, size: int, copies: range, span: range) -> Array:
+        return self._rule.through(CubePoints).cube(stream, size, copies, span)
 
     def copies(self, stream: Stream, level: int, copies: range, span: range) -> tuple[Array, Array | None]:
         return self._rule.through(Replicable).copies(stream, level + self._offset, copies, span)

@@ -52,7 +52,7 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_derivatives(name, centre, is_tied):
     estimand = MODELS[name]()._estimand
-    options = Options(centre=centre).checked(estimand.integrand)
+    options = Options(centre=centre).checked(estimand.integrand, estimand.weights)
     names = estimand.parameters.names
     constraints = Constraints(estimand.parameters, tied=[names[:2]] if is_tied else None)
     meter = Meter(None, False)

@@ -9,9 +9,10 @@ from scipy import special
 
 from mlquad.compiler.lanes import where_positive
 from mlquad.compiler.special import log_cdf_and_slope
+from mlquad.estimation.integrands.likelihood import PosteriorKind
 from mlquad.models.data import frames
 from mlquad.models.glmm.family import Family
-from mlquad.models.glmm.kernel import LARGEST_ETA, row_density, softplus
+from mlquad.models.glmm.kernel import LARGEST_ETA, capped_exp, row_density, softplus
 from mlquad.support.checks import Array
 
 
@@ -42,13 +43,14 @@ def _cloglog(eta: Any, y: float, trials: float, kappa: Any, shape: Any, settings
     series = 1 - hazard * (1 / 2 - hazard * (1 / 6 - hazard / 24))
     ratio = where_positive(hazard - 1e-3, (1 - survival) / hazard, series)
     odds = survival / ratio
-    failures = (trials - y) * hazard
+    failures = (trials - y) * capped_exp(eta)
     value = y * (log_hazard + np.log(ratio)) - failures
     return value, y * odds - failures, y * odds * (1 - hazard - odds) - failures, 0.0, 0.0, 0.0
 
 
 class Binomial(Family):
     densities: ClassVar = {"logit": _logit, "probit": _probit, "cloglog": _cloglog}
+    posterior_kind = PosteriorKind.SMOOTH_LOG_CONCAVE
     is_discrete = True
     effect_start = 1.0
     takes_trials = True

@@ -8,15 +8,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
+from mlquad.estimation.integrands.likelihood import PosteriorKind
 from mlquad.models.data import frames
 from mlquad.models.glmm.family import Family
-from mlquad.models.glmm.kernel import LARGEST_ETA, row_density
+from mlquad.models.glmm.kernel import capped_exp, row_density
 from mlquad.support.checks import Array
 
 
 @row_density
 def _log_link(eta: Any, y: float, trials: float, kappa: Any, shape: Any, settings: Array) -> Any:
-    ratio = np.exp(min(math.log(y) - eta, LARGEST_ETA))
+    ratio = capped_exp(math.log(y) - eta)
     value = -shape * (eta + ratio)
     slope = shape * (ratio - 1)
     # f is proportional to exp(kappa), so differentiating in kappa changes nothing.
@@ -25,6 +26,7 @@ def _log_link(eta: Any, y: float, trials: float, kappa: Any, shape: Any, setting
 
 class Gamma(Family):
     densities: ClassVar = {"log": _log_link}
+    posterior_kind = PosteriorKind.SMOOTH_LOG_CONCAVE
     shape_name = "shape"
 
     def outcome(self, values: pd.Series, trials: Array | None) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from mlquad.estimation.integrands.likelihood import PosteriorKind
 from mlquad.models.data import frames
 from mlquad.models.glmm.family import Family
 from mlquad.models.glmm.kernel import row_density
@@ -22,6 +23,7 @@ def _identity(eta: Any, y: float, trials: float, kappa: Any, shape: Any, setting
 
 class Gaussian(Family):
     densities: ClassVar = {"identity": _identity}
+    posterior_kind = PosteriorKind.NORMAL
     shape_name = "sigma"
 
     def outcome(self, values: pd.Series, trials: Array | None) -> Array:

@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 
 from mlquad.models.data import frames
 from mlquad.models.glmm.family import Family
-from mlquad.models.glmm.kernel import LARGEST_ETA, row_density
+from mlquad.models.glmm.kernel import capped_exp, row_density
 from mlquad.support.checks import Array
 
 
 @row_density
 def _log_link(eta: Any, y: float, trials: float, kappa: Any, shape: Any, settings: Array) -> Any:
-    ratio = np.exp(min(math.log(y) - eta, LARGEST_ETA))
+    ratio = capped_exp(math.log(y) - eta)
     weight = shape * (1 / y)
     value = -0.5 * weight * (ratio - 1) * (ratio - 1)
     slope = weight * ratio * (ratio - 1)

@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mlquad.compiler.lanes import where_positive
+from mlquad.estimation.integrands.likelihood import PosteriorKind
 from mlquad.models.data import frames
 from mlquad.models.glmm.family import Family
 from mlquad.models.glmm.kernel import row_density
@@ -32,6 +33,7 @@ def _identity(eta: Any, y: float, trials: float, kappa: Any, shape: Any, setting
 
 class Laplace(Family):
     densities: ClassVar = {"identity": _identity}
+    posterior_kind = PosteriorKind.LOG_CONCAVE
     shape_name = "scale"
     quantile: float
 

@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
+from mlquad.estimation.integrands.likelihood import PosteriorKind
 from mlquad.models.data import frames
 from mlquad.models.glmm.family import Family
 from mlquad.models.glmm.kernel import row_density, softplus
@@ -24,6 +25,7 @@ def _log_link(eta: Any, y: float, trials: float, kappa: Any, shape: Any, setting
 
 class NegativeBinomial(Family):
     densities: ClassVar = {"log": _log_link}
+    posterior_kind = PosteriorKind.SMOOTH_LOG_CONCAVE
     shape_name = "shape"
     # Beyond this it is a Poisson, and its gamma functions cancel to rounding.
     largest_shape = 1e5

@@ -1,0 +1,112 @@
+"""Judging an optimum that was found on each unit's own random nodes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mlquad.estimation.nodes.design import Design
+from mlquad.estimation.optimise.trust_region import Optimum
+from mlquad.estimation.optimise.walk import Walk
+from mlquad.estimation.refine.error_budget import ErrorBudget
+from mlquad.estimation.refine.estimate import Estimate
+from mlquad.estimation.refine.workbench import Workbench
+from mlquad.support.checks import Array
+
+
+class Assessment(NamedTuple):
+    optimum: Optimum
+    found: Estimate
+    budget: ErrorBudget
+
+    @classmethod
+    def of(cls, bench: Workbench, optimum: Optimum) -> "Assessment":
+        found, influence = bench.summarise(optimum)
+        budget = ErrorBudget.of(optimum.local.totals, bench.weights, influence)
+        found.error = budget.error + bench.unfinished(optimum, found)
+        return cls(optimum, found, budget)
+
+    def is_precise(self, tol: float) -> bool:
+        """Whether the nodes are fine enough, whatever step is left."""
+        return bool((self.budget.error <= self.found.target(tol)).all())
+
+    def shortfall(self, tol: float) -> Array:
+        """Each parameter's error over its target."""
+        return self.budget.error / self.found.target(tol)
+
+    def has_settled_errors(self, earlier: "Assessment", tol: float) -> bool:
+        """The Hessian has integration error too. A coarser, independent stage shows about how much."""
+        now = self.found
+        before = earlier.found
+        usable = ~(now.flat | before.flat) & (now.bse > 0) & (before.error > 0)
+        gaps = np.abs(now.bse - before.bse)[usable] / now.bse[usable]
+        own_share = np.minimum(now.error[usable] / before.error[usable], 0.7)
+        return bool((gaps * own_share < 0.02 + 0.2 * tol).all())
+
+
+class Progress:
+    """Tells early that more nodes will not help, from how the error has fallen so far."""
+
+    # Over this growth of the nodes, even the slowest rate seen in an identified model halves the error.
+    _GROWTH = 32
+    # Below this many nodes a unit, proposals are still improving and forecasts mean little.
+    _MATURE = 4096
+
+    def __init__(self, bench: Workbench, most_nodes: int) -> None:
+        self._bench = bench
+        self._most_nodes = most_nodes
+        self._history: list[tuple[float, float]] = []
+
+    def obstacle(self, assessed: Assessment, design: Design, nodes: Array) -> str | None:
+        """`nodes` are each unit's in the pass that was assessed."""
+        bench = self._bench
+        tol = bench.options.tol
+        shortfalls = assessed.shortfall(tol)
+        worst = float(shortfalls.max(initial=0))
+        cost = float(nodes.sum())
+        self._history.append((cost, worst))
+        if worst <= 1 or nodes.mean() < self._MATURE:
+            return None
+        names = ", ".join(np.array(bench.constraints.parameters.names)[shortfalls > max(worst / 2, 1)])
+        long_ago = [shortfall for size, shortfall in self._history if size <= cost / self._GROWTH]
+        if long_ago and worst > max(long_ago[-3:]) / 2:
+            return (
+                f"more nodes do not reduce the integration error of {names}, which is {worst * tol:.2g} standard "
+                "errors. The data hardly identify them: fix or drop one"
+            )
+        is_full = nodes >= self._most_nodes
+        left_by_full = assessed.budget.variances[is_full].sum(axis=0)
+        if is_full.all() or (left_by_full > assessed.found.target(tol) ** 2 / 2).any():
+            return f"the integration error of {names} exceeds tol={tol:g}: the noisiest units have the most nodes allowed"
+        # No rule's error falls faster than this on such integrands.
+        meter = bench.runner.meter
+        if meter.has_default_limit and bench.runner.cost(design) * worst > meter.remaining:
+            return f"tol={tol:g} would take more evaluations for {names} than the default max_evaluations"
+        return None
+
+
+def describe_nodes(sizes: Array) -> str:
+    smallest = int(sizes.min())
+    largest = int(sizes.max())
+    return f"{smallest:,} nodes each" if smallest == largest else f"{smallest:,} to {largest:,} nodes each"
+
+
+def best_so_far(bench: Workbench, reason: str) -> Estimate:
+    """The estimate at the last point that a fit had reached when it was stopped."""
+    assert bench.objective.latest is not None
+    local, design = bench.objective.latest
+    bench.objective.design = design
+    optimum = Walk(bench.objective).optimum(local)._replace(failure=reason)
+    if "deviations" in local.totals and np.isfinite(optimum.distance):
+        found = Assessment.of(bench, optimum).found
+        if "llf_error" in found.statistics:
+            found.statistics["llf_error"] += optimum.distance**2 / 2
+    else:
+        found = bench.summarise(optimum)[0]
+    found.failure = reason
+    # Away from a maximum, a wrong curvature says nothing about identification.
+    found.covariance[found.flat] = found.covariance[:, found.flat] = np.nan
+    found.flat = np.zeros_like(found.flat)
+    if bench.integrand.dim:
+        sizes = np.array([bench.runner.size(design.source, tier.level) for tier in design.tiers])
+        found.method = f"stopped with {describe_nodes(sizes)}"
+    return found

@@ -1,0 +1,259 @@
+"""The strategy for posteriors of any shape: each unit's nodes come from a mixture that is refitted after every pass.
+
+A *survey* is one pass at one theta, on fresh nodes from mixtures that earlier passes have fitted. So its errors are
+honest, and theta never moves far on nodes that were made for another place. A step that makes the objective worse is
+undone. The fit *approaches* the maximum on few nodes, *scouts* for missed peaks, and then *refines*.
+"""
+
+import os
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mlquad.estimation.integrands.interface import NotFiniteError
+from mlquad.estimation.integrands.likelihood import Likelihood
+from mlquad.estimation.nodes.design import Design, tiers_by_level
+from mlquad.estimation.nodes.mixture_proposal import MixtureProposal
+from mlquad.estimation.nodes.proposal import Proposal
+from mlquad.estimation.nodes.totals import Totals
+from mlquad.estimation.optimise.barrier import Barrier
+from mlquad.estimation.optimise.likelihood_objective import score_noise, value_error
+from mlquad.estimation.optimise.trust_region import Local
+from mlquad.estimation.optimise.walk import Walk
+from mlquad.estimation.refine.assessment import Assessment, Progress, describe_nodes
+from mlquad.estimation.refine.estimate import Estimate
+from mlquad.estimation.refine.rough_fit import FIRST_NODES
+from mlquad.estimation.refine.starts import Height, best_of, sample_of_units, starting_points
+from mlquad.estimation.refine.workbench import MOST_NODES, Workbench
+from mlquad.levels.centring.mixture import Mixture
+from mlquad.levels.centring.scouting import search_origins, with_missed_modes
+from mlquad.support.checks import Array
+from mlquad.support.streams import Stream
+
+_MOST_APPROACH_STEPS = 80
+_MOST_REFINING_STEPS = 60
+# In standard errors: the approach ends here, or where its steps are mostly noise.
+_NEAR = 0.7
+# A unit with few effective nodes understates its error, and cannot fit its mixture. It gets more, up to this many
+# doublings during the approach.
+_MOST_EARLY_DOUBLINGS = 3
+_FEWEST_FINAL_EFFECTIVE = 40
+# How often standard errors that have not settled may send a fit to another stage.
+_MOST_DOUBTS = 2
+
+
+class Survey(NamedTuple):
+    local: Local
+    design: Design
+    levels: Array  # each unit's
+    refitted: MixtureProposal
+    value_noise: float
+
+    @property
+    def effective(self) -> Array:
+        return self.local.totals["effective_size"]
+
+
+class ByMixture:
+    def __init__(self, bench: Workbench, source: str | None = None) -> None:
+        self._bench = bench
+        self._source = source or bench.source
+        self._rule = rule = bench.runner.sources[self._source].rule
+        assert isinstance(bench.integrand, Likelihood)
+        self._likelihood = bench.integrand
+        self._tol = bench.options.tol
+        dim = bench.integrand.dim
+        # Enough that each component has several effective nodes for each dimension.
+        self._first_level = rule.level_with(FIRST_NODES * min(dim, 4) if dim != 3 else 2 * FIRST_NODES)
+        self._last_level = rule.level_with(MOST_NODES)
+        self._sizes = np.array([rule.size(level) for level in range(self._last_level + 1)])
+        self._units = bench.dealing_order
+        self._surveys = 0
+        self._walk = Walk(bench.objective)
+
+    def run(self, start: Array | None = None) -> Estimate:
+        return self._refine(self.rough_survey(start))
+
+    def rough_survey(self, start: Array | None = None) -> Survey:
+        """Near the maximum, for all units. Without `start`, it tries the workbench's starts."""
+        bench = self._bench
+        starts = [start] if start is not None else list(starting_points(bench, bench.options.starts))
+        if (sample := sample_of_units(bench)) is not None:
+            self._units = sample
+            best = best_of(bench, starts, self._approach, self._height)
+            self._units = bench.dealing_order
+            # A rare variable may be missing from the sample.
+            if not bench.objective.inference(self._walk.optimum(best.local)).flat.any():
+                starts = [best.local.theta]
+        return best_of(bench, starts, self._approach, self._height)
+
+    def _height(self, survey: Survey) -> Height:
+        # Few nodes bias the value down by half its variance, and more so for the harder of two maxima.
+        bias = self._bench.weights @ survey.local.totals["value_variance"] / 2
+        return Height(survey.local.value + bias, survey.value_noise / 2)
+
+    def _survey(
+        self, theta: Array, proposal: MixtureProposal, levels: Array, stream: Stream | None = None
+    ) -> Survey:
+        """On fresh nodes, unless the `stream` of an earlier survey is given."""
+        bench = self._bench
+        self._surveys += 1
+        proposal = proposal.carried_to(theta, self._likelihood)
+        tiers = tiers_by_level(levels, bench.weights, self._units)
+        design = Design(self._source, tiers, stream or bench.stream.child("survey", self._surveys), proposal)
+        bench.objective.design = design
+        local = bench.objective.local(theta)
+        noise = value_error(local.totals, bench.weights)
+        return Survey(local, design, levels, self._refitted(proposal, local.totals), noise)
+
+    def _refitted(self, proposal: MixtureProposal, totals: Totals) -> MixtureProposal:
+        units = self._units
+        mixture = Mixture(proposal.mixture.centres.copy(), proposal.mixture.covariances.copy())
+        mixture.centres[units] = totals["centres"][units]
+        mixture.covariances[units] = totals["covariances"][units]
+        if proposal.couplings is None:
+            return MixtureProposal(proposal.anchor, mixture, shifts=totals["drift"])
+        return MixtureProposal(proposal.anchor, mixture, totals["couplings"])
+
+    def _keep(self, survey: Survey) -> Survey:
+        self._bench.objective.design = survey.design
+        self._bench.objective.reached(survey.local)
+        return survey
+
+    def _noise_distance(self, survey: Survey) -> float:
+        return self._walk.noise_distance(survey.local, score_noise(survey.local.totals, self._bench.weights))
+
+    def _step(self, survey: Survey, levels: Array, *, on_same_nodes: bool = False) -> Survey:
+        """The survey after a step, or another one at the same theta if the step did harm."""
+        proposal = survey.refitted
+        stream = None
+        if on_same_nodes:
+            assert isinstance(survey.design.proposal, MixtureProposal)
+            proposal = replace(survey.design.proposal, shifts=proposal.shifts)
+            stream = survey.design.stream
+        noise_distance = self._noise_distance(survey)
+        try:
+            after = self._survey(self._walk.trial(survey.local), proposal, levels, stream)
+        except NotFiniteError:
+            self._walk.accepts(survey.local, None, 0)
+        else:
+            noise = survey.value_noise + min(after.value_noise, 2 * survey.value_noise)
+            if self._walk.accepts(survey.local, after.local, noise, noise_distance):
+                return self._keep(after)
+        return self._keep(survey if on_same_nodes else self._survey(survey.local.theta, proposal, levels))
+
+    def _scouted(self, theta: Array, mixture: Mixture | None) -> Mixture:
+        """With components on any modes that it lacks. Without a mixture, they all begin on one mode."""
+        bench = self._bench
+        dim = bench.integrand.dim
+        prior = Proposal.prior(theta, len(bench.weights), dim)
+        levels = np.full(len(bench.weights), self._first_level)
+        design = Design(self._source, tiers_by_level(levels, bench.weights, self._units), bench.stream)
+        origins = [
+            np.zeros(dim),
+            *search_origins(dim, bench.stream.child("scouts", self._surveys).generator()),
+        ]
+        found = [
+            bench.runner.modes(theta, replace(prior, centre=prior.centre + origin), design)
+            for origin in origins
+        ]
+        if mixture is None:
+            mixture = Mixture.around(found[0].centre, found[0].factor)
+        return with_missed_modes(mixture, found)
+
+    def _approach(self, start: Array) -> Survey:
+        bench = self._bench
+        dim = bench.integrand.dim
+        weights = bench.weights
+        self._walk = walk = Walk(bench.objective, Barrier.for_start(bench.constraints.pivots, start, weights))
+        levels = np.full(len(weights), self._first_level)
+        indices = self._likelihood.transported_indices
+        couplings = np.zeros((len(weights), dim, indices)) if indices else None
+        survey = self._keep(
+            self._survey(start, MixtureProposal(start, self._scouted(start, None), couplings), levels)
+        )
+        if indices:  # The first survey's derivatives had no couplings yet.
+            survey = self._keep(self._survey(start, survey.refitted, levels))
+        idle = 0
+        for _ in range(_MOST_APPROACH_STEPS):
+            if (
+                walk.optimum(survey.local).distance <= max(_NEAR, 1.5 * self._noise_distance(survey))
+                or idle == 5
+            ):
+                break
+            is_starved = survey.effective < 4 * dim + 8
+            levels = np.minimum(survey.levels + is_starved, self._first_level + _MOST_EARLY_DOUBLINGS)
+            before = survey.local
+            survey = self._step(survey, levels)
+            gain = (before.gradient + survey.local.gradient) @ (survey.local.theta - before.theta) / 2
+            idle = idle + 1 if gain < _NEAR**2 else 0
+        return survey
+
+    def _refine(self, survey: Survey) -> Estimate:
+        bench = self._bench
+        self._walk = walk = Walk(bench.objective)
+        theta = survey.local.theta
+        survey = survey._replace(
+            refitted=replace(survey.refitted, mixture=self._scouted(theta, survey.refitted.mixture))
+        )
+        progress = Progress(bench, self._sizes[-1])
+        earlier: Assessment | None = None  # the last one on other nodes
+        doubts = 0
+        patience = 0
+        for _ in range(_MOST_REFINING_STEPS):
+            bench.objective.design = survey.design
+            assessed = Assessment.of(bench, walk.optimum(survey.local))
+            bench.require_finite_maximum(assessed.found)
+            failure = progress.obstacle(assessed, survey.design, self._sizes[survey.levels])
+            if TRACE:
+                print(
+                    self._surveys,
+                    f"{survey.local.value:.2f}+-{survey.value_noise:.2f} d={assessed.optimum.distance:.2f} nd={self._noise_distance(survey):.2f} short={assessed.shortfall(self._tol).max():.2f} nodes={self._sizes[survey.levels].mean():.0f}/{self._sizes[survey.levels].max()} ess={np.quantile(survey.effective / self._sizes[survey.levels], [0, 0.1, 0.5]).round(3)} min={survey.effective.min():.0f} r={walk._radius:.2f} spent={bench.runner.meter.spent:.2g}",
+                )
+            if failure is not None:
+                break
+            is_starved = survey.effective < _FEWEST_FINAL_EFFECTIVE
+            is_enough = earlier is not None and assessed.is_precise(self._tol) and not is_starved.any()
+            if is_enough and not (bench.can_trust_step(assessed.optimum) and assessed.found.meets(self._tol)):
+                patience += 1
+                if patience % 8:
+                    survey = self._step(survey, survey.levels, on_same_nodes=True)
+                    continue
+                if patience == 24:
+                    failure = assessed.optimum.failure or "the steps do not settle"
+                    break
+            elif is_enough:
+                assert earlier is not None
+                if doubts == _MOST_DOUBTS or assessed.has_settled_errors(earlier, self._tol):
+                    break
+                doubts += 1
+            levels = self._plan(survey, assessed, is_starved, is_first=earlier is None)
+            earlier = assessed
+            survey = self._step(survey, levels)
+        else:
+            failure = assessed.optimum.failure or "the steps do not settle"
+        found = assessed.found
+        found.failure = failure
+        found.method = bench.method(f"in mixtures, {describe_nodes(self._sizes[survey.levels])}")
+        return found
+
+    def _plan(self, survey: Survey, assessed: Assessment, is_starved: Array, *, is_first: bool) -> Array:
+        """Each unit's next level."""
+        bench = self._bench
+        most = np.minimum(self._last_level - survey.levels, 2)
+        distance = assessed.optimum.distance
+        if np.isfinite(distance) and distance > max(1, 3 * self._noise_distance(survey)):
+            doublings = np.zeros_like(most)  # Theta is still travelling.
+        elif assessed.is_precise(self._tol) and (is_first or not is_starved.any()):
+            doublings = np.minimum(1, most)
+        elif assessed.is_precise(self._tol):
+            doublings = np.zeros_like(most)
+        else:
+            aim = np.minimum(assessed.found.target(self._tol), 1e150)
+            doublings = assessed.budget.doublings(aim, self._sizes[survey.levels], bench.integrand.work, most)
+        levels = survey.levels + np.maximum(doublings, np.minimum(is_starved, most))
+        return np.maximum(levels, bench.least_level(self._rule))
+
+
+TRACE = os.environ.get("TRACE")

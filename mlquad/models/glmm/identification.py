@@ -1,0 +1,76 @@
+"""Refuses continuous outcomes whose variance parts have no unique or no finite estimate.
+
+A group's rows have covariance Z S Z' + v I on the working scale, which is linear in the entries of S and in v. These
+are identified if the matrices that they multiply are linearly independent over all groups, and v is positive only if
+x and each group's own effects leave some residual.
+"""
+
+import numpy as np
+
+from mlquad.estimation.optimise.covariance import inverse_on
+from mlquad.estimation.parameters.constraints import Constraints
+from mlquad.models.glmm.grouped_data import GroupedData
+from mlquad.models.glmm.likelihood import GroupLikelihood
+from mlquad.support.checks import Array
+
+_EXACT = 1e-10
+
+
+def require_separable_variances(
+    data: GroupedData, likelihood: GroupLikelihood, constraints: Constraints
+) -> None:
+    """For the normal family, where the covariance is all that the variances determine."""
+    covariance = likelihood.mixing.covariance
+    z = data.arrays.design[:, len(data.fixed.names) :]
+    crossed = np.add.reduceat(z[:, :, None] * z[:, None], data.arrays.starts[:-1])[data.weights > 0]
+    # In the order of the reported parameters, after v.
+    pairs = [(k, k) for k in range(covariance.dim)] + covariance.pairs
+    i, j = np.transpose(pairs)
+    gram = np.empty((len(pairs) + 1, len(pairs) + 1))
+    gram[0, 0] = np.diff(data.arrays.starts)[data.weights > 0].sum()
+    gram[0, 1:] = gram[1:, 0] = crossed[:, i, j].sum(axis=0)
+    gram[1:, 1:] = (crossed[:, i[:, None], i] * crossed[:, j[:, None], j]).sum(axis=0) / 2
+    gram[1:, 1:] += (crossed[:, i[:, None], j] * crossed[:, j[:, None], i]).sum(axis=0) / 2
+    parameters = likelihood.parameters
+    names = np.array(parameters.names[parameters.positions["shape"].start :])
+    is_tied = np.isin(names, [name for group in constraints.tied for name in group])
+    # Tied ones are left to the engine's own test.
+    is_free = ~constraints.is_fixed[parameters.positions["shape"].start :] & ~is_tied
+    _, is_flat = inverse_on(gram, is_free, 1e-14)
+    if is_flat.any():
+        raise ValueError(
+            f"the data cannot separate {', '.join(names[is_flat])}: too few rows of each {data.formula.group!r} tell "
+            "them apart, so many values fit equally well. Drop a random effect, or fix one of them."
+        )
+
+
+def require_residual_noise(data: GroupedData, working: Array, shape_name: str) -> None:
+    """`working` is the outcome on the scale of the linear predictor, less the offset."""
+    starts = data.arrays.starts
+    x, z = np.hsplit(data.arrays.design, [len(data.fixed.names)])
+    sizes = np.diff(starts)
+    own = np.repeat(np.arange(len(sizes)), sizes)
+    # What each group's own effects leave of x and of the outcome.
+    left = np.c_[x, working]
+    scales = np.linalg.norm(left, axis=0)
+    spent = 0
+    basis: list[Array] = []
+    for column in z.T:
+        direction = column.copy()
+        for earlier in basis:
+            direction -= earlier * np.add.reduceat(earlier * direction, starts[:-1])[own]
+        squares = np.add.reduceat(direction**2, starts[:-1])
+        is_new = squares > _EXACT**2 * np.add.reduceat(column**2, starts[:-1])
+        basis.append(direction * np.where(is_new, 1 / np.sqrt(np.where(is_new, squares, 1)), 0)[own])
+        left -= basis[-1][:, None] * np.add.reduceat(basis[-1][:, None] * left, starts[:-1])[own]
+        spent += is_new.sum()
+    left /= np.maximum(scales, 1e-300)
+    left[:, np.linalg.norm(left, axis=0) < _EXACT] = 0
+    coefficients, _, rank, _ = np.linalg.lstsq(left[:, :-1], left[:, -1], rcond=_EXACT)
+    is_exact = np.linalg.norm(left[:, -1] - left[:, :-1] @ coefficients) < _EXACT
+    if is_exact and len(working) > spent + rank:
+        raise ValueError(
+            f"{data.formula.outcome!r} does not vary within any {data.formula.group!r} beyond what the model's terms "
+            f"fit exactly, so the likelihood has no maximum in {shape_name}. Use one row for each group, without "
+            "the random term."
+        )
