@@ -47,7 +47,7 @@ class Progress:
     """Tells early that more nodes will not help, from how the error has fallen so far."""
 
     # Over this growth of the nodes, even the slowest rate seen in an identified model halves the error.
-    _GROWTH = 32
+    _GROWTH = 64
     # Below this many nodes a unit, proposals are still improving and forecasts mean little.
     _MATURE = 4096
 
@@ -68,7 +68,8 @@ class Progress:
             return None
         names = ", ".join(np.array(bench.constraints.parameters.names)[shortfalls > max(worst / 2, 1)])
         long_ago = [shortfall for size, shortfall in self._history if size <= cost / self._GROWTH]
-        if long_ago and worst > max(long_ago[-3:]) / 2:
+        # One stage can be spoilt by one node's weight, so two in a row must show no progress.
+        if long_ago and min(worst, self._history[-2][1]) > max(long_ago) / 2:
             return (
                 f"more nodes do not reduce the integration error of {names}, which is {worst * tol:.2g} standard "
                 "errors. The data hardly identify them: fix or drop one"

@@ -23,8 +23,9 @@ FITTED = 4
 # The component of each lane: three for each fitted one, two for the wide one, and two for the population.
 _LANES = np.repeat(np.arange(FITTED + 2), [3, 3, 3, 3, 2, 2])
 _SHARES = np.bincount(_LANES) / WIDTH
-# The stretch multiplies the variance by 1.5. This takes some of that back.
-_SHRINK = 0.9
+# a (dim + 2), which multiplies a component's variance by 1 plus this. Narrower components give more effective
+# nodes as a rule, but now and then a huge weight in a funnel's neck, which costs more.
+_STRETCH = 0.7
 _WIDE_VARIANCE = 2.5
 # A posterior is seldom wider than the population, and a component that is would waste its nodes.
 _LARGEST_VARIANCE = 3.0
@@ -64,7 +65,7 @@ class Mixture:
         centres = np.concatenate([self.centres, mean[:, None], np.zeros((count, 1, dim))], axis=1)
         population = np.broadcast_to(np.eye(dim), covariance.shape)
         defences = np.stack([_narrowed(_WIDE_VARIANCE * covariance), population], axis=1)
-        factors = _SHRINK * safe_cholesky(np.concatenate([self.covariances, defences], axis=1))
+        factors = safe_cholesky(np.concatenate([self.covariances, defences], axis=1))
         log_volumes = np.log(np.diagonal(factors, axis1=-2, axis2=-1)).sum(axis=-1)
         placed = Placed(aligned(cube.shape), aligned((count, size)), aligned((count, FITTED, size)))
         by_lane = aligned((count, dim, size // WIDTH, WIDTH))
@@ -76,7 +77,7 @@ class Mixture:
             centres,
             np.ascontiguousarray(np.linalg.inv(factors)),
             np.log(_SHARES * size) - log_volumes,
-            0.5 / (dim + 2),
+            _STRETCH / (dim + 2),
             aligned((2, max(dim, FITTED + 2) * WIDTH)),
             *placed,
         )

@@ -44,14 +44,10 @@ class LogitRunaway:
         if (is_spread := is_free & is_log & (deviations > _LARGEST_LOG_SPREAD)).any():
             return f"the likelihood has no finite maximum: it keeps rising with {', '.join(names[is_spread])}"
         effects = effects * (is_free & ~is_log)
-        if errors is None:
-            return growing_spreads(effects * deviations, None, names)
-        return growing_spreads(
-            effects * deviations,
-            effects
-            * tastes.covariance.deviation_errors(part(theta, "covariance"), part(errors, "covariance")),
-            names,
-        )
+        settled = None
+        if errors is not None:
+            settled = effects * tastes.covariance.deviation_errors(part(theta, "covariance"), part(errors, "covariance"))
+        return growing_spreads(effects * deviations, settled, names.tolist())
 
     def _unit(self, means: Array, column: int) -> float:
         """What a change of 1 in this coefficient does to utility."""
