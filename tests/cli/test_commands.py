@@ -44,62 +44,42 @@ def test_rule(tmp_path):
     assert "too many to build" in mlquad("rule", "product", "--dim", 30, "--degree", 9, cwd=tmp_path).stderr
 
 
-def test_probit_and_glmm(tmp_path, data_folder):
-    travel = [
-        "--formula",
-        "choice ~ gc + ttme",
-        "--case",
-        "individual",
-        "--alternative",
-        "mode",
-        "--constants",
-        "--individual",
-        "hinc",
-    ]
-    commands = [
-        (["probit", data_folder / "travelmode.csv", *travel], -190.09),
+@pytest.mark.parametrize(
+    ("model", "name", "formula", "flags", "llf"),
+    [
         (
-            [
-                "glmm",
-                data_folder / "cbpp.csv",
-                "--formula",
-                "incidence ~ C(period) + (1 | herd)",
-                "--family",
-                "binomial",
-                "--trials",
-                "size",
-            ],
-            -91.98,
+            "probit",
+            "travelmode",
+            "choice ~ gc + ttme",
+            "--case individual --alternative mode --constants --individual hinc",
+            -190.09,
         ),
+        ("glmm", "cbpp", "incidence ~ C(period) + (1 | herd)", "--family binomial --trials size", -91.98),
         (
-            [
-                "glmm",
-                data_folder / "contraception.csv",
-                "--formula",
-                "use ~ age + I(age^2) + urban + livch + (1|district)",
-                "--family",
-                "binomial",
-            ],
+            "glmm",
+            "contraception",
+            "use ~ age + I(age^2) + urban + livch + (1|district)",
+            "--family binomial",
             -1186.23,
         ),
         (
-            [
-                "glmm",
-                data_folder / "toenail.csv",
-                "--formula",
-                "I(outcome == 'none or mild') ~ treatment * time + (1|patientID)",
-                "--family",
-                "binomial",
-            ],
+            "glmm",
+            "toenail",
+            "I(outcome == 'none or mild') ~ treatment * time + (1|patientID)",
+            "--family binomial",
             -625.40,
         ),
-    ]
-    for arguments, llf in commands:
-        run = mlquad("fit", *arguments, "--output", "fit.json", cwd=tmp_path)
-        assert (run.returncode, run.stderr) == (0, "")
-        saved = mq.load_fit(tmp_path / "fit.json")
-        assert saved.llf == pytest.approx(llf, abs=0.03)
-        assert run.stdout == saved.summary() + "\n"
+    ],
+)
+def test_probit_and_glmm(model, name, formula, flags, llf, read, tmp_path):
+    read(name).to_csv(tmp_path / "data.csv", index=False)
+    run = mlquad(
+        "fit", model, "data.csv", "--formula", formula, *flags.split(), "--output", "fit.json", cwd=tmp_path
+    )
+    assert (run.returncode, run.stderr) == (0, "")
+    saved = mq.load_fit(tmp_path / "fit.json")
+    assert saved.llf == pytest.approx(llf, abs=0.03)
+    assert run.stdout == saved.summary() + "\n"
 
 
 def test_output_never_replaces_the_data(tmp_path):

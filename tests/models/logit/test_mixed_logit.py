@@ -63,6 +63,16 @@ def test_plain_logit_on_yogurt(read, references):
     assert_allclose(ratios[["estimate", "bse"]], np.c_[fit.params, fit.bse][1:], rtol=1e-5)
 
 
+def test_plain_logit_on_dutch_trains(read, references):
+    expected = references["published"]["train_mnl_mlogit"]
+    long = mq.wide_to_long(read("train_dutch"), "choice", {"A": "A", "B": "B"})
+    formula = "choice ~ I(price * 0.0220371) + I(time / 60) + change + comfort"
+    fit = mq.MixedLogit(formula, long, case="case", alternative="alt").fit()
+    # mlogit's vignette negates every regressor.
+    assert_allclose(-fit.params, list(expected["estimates"].values()), rtol=1e-5)
+    assert_allclose(fit.bse, list(expected["std_errors"].values()), rtol=1e-5)
+
+
 def test_swissmetro(read, references):
     wide = read("swissmetro").query("PURPOSE in (1, 3) and CHOICE != 0")
     long = mq.wide_to_long(wide, "CHOICE", {"TRAIN": 1, "SM": 2, "CAR": 3})
