@@ -106,8 +106,24 @@ def test_works_alone_and_on_either_side(rule):
         mq.nested_integrate(lambda z, t: t**0.5, lambda u, z: f(u) * truth, other, rule, atol=atol),
     ):
         assert abs(result.value - truth) < 1.5 * atol
-    fixed = mq.nested_integrate(lambda z, t: t, lambda u, z: f(u) * f(z), rule, rule, 6, 1)
-    assert fixed.value == pytest.approx(truth**2, rel=0.5)
+
+
+@pytest.mark.parametrize(("outer", "inner"), list(zip(RULES, catalogue(1), strict=True)), ids=repr)
+def test_a_fixed_index_set_is_the_literal_double_sum(outer, inner):
+    def f(x):
+        return 2 + np.cos(x[..., 0] / 3 + x[..., 1] / 4)
+
+    def differences(rule, top):
+        return np.diff([q.weights @ f(q.nodes) for q in map(rule.at, range(1, top + 1))], prepend=0)
+
+    J = min(outer.max_level or 5, 5) + 1
+    expected = sum(
+        left * right
+        for i, left in enumerate(differences(outer, J - 1), start=1)
+        for right in differences(inner, J - i)
+    )
+    fixed = mq.nested_integrate(lambda z, t: t, lambda u, z: f(u) * f(z), outer, inner, J, 1)
+    assert fixed.value == pytest.approx(expected, rel=1e-12)
     assert fixed.levels["cost"].sum() == fixed.evaluations
 
 
@@ -184,16 +200,40 @@ def fitted_rate(build, f, value, span, seeds):
         (lambda seed: mq.Antithetic(mq.MonteCarlo(BOX, seed)), range(4, 13), (-0.07, 0.07)),
         (lambda seed: mq.Halton(BOX, seed), range(4, 13), (-0.15, 0.15)),
         (lambda seed: mq.Lattice(BOX, seed), range(6, 14), (-0.15, 0.15)),
-        # Scrambling adds up to half an order to the worst-case rate, and logarithms take some away.
-        (lambda seed: mq.Sobol(BOX, seed), range(4, 13), (0, 0.9)),
-        (lambda seed: mq.Sobol(BOX, seed, order=2), range(4, 13), (-0.1, 0.9)),
-        (lambda seed: mq.Sobol(mq.Uniform(1), seed, order=3), range(3, 9), (-0.1, 0.9)),
-        (lambda seed: mq.OptimalWeights(mq.MonteCarlo(BOX, seed), smoothness=1), range(4, 8), (0, 1.6)),
+        # Scrambling adds half an order, less a factor of (log n)**0.5 that costs 0.09 here (Owen 1997).
+        (lambda seed: mq.Sobol(BOX, seed), range(4, 13), (0.41 - 0.15, 0.41 + 0.15)),
+        # At higher orders the logarithms can take that half away, but not the declared rate.
+        (lambda seed: mq.Sobol(BOX, seed, order=2), range(4, 13), (0, 0.5)),
+        (lambda seed: mq.Sobol(mq.Uniform(1), seed, order=3), range(3, 9), (0, 0.5)),
     ],
 )
 def test_fitted_rate_of_random_rules(build, span, slack):
     rate = fitted_rate(build, lambda x: (x * np.exp(x)).prod(axis=1), 1, span, 100)
     assert slack[0] <= rate - build(0).rate <= slack[1]
+
+
+def first_order_gram(nodes):
+    """The kernel of the mixed Sobolev space of smoothness 1, which integrates to 1 in either argument."""
+    x, y = nodes[:, None], nodes[None]
+    return (1 + (x - 0.5) * (y - 0.5) + ((x - y) ** 2 - abs(x - y) + 1 / 6) / 2).prod(axis=-1)
+
+
+def test_optimal_weights_solve_their_linear_system():
+    q = mq.OptimalWeights(mq.MonteCarlo(BOX, 0), smoothness=1).at(6)
+    solution = np.linalg.solve(first_order_gram(q.nodes), np.ones(64))
+    assert_allclose(q.weights, solution / solution.sum(), atol=1e-8)
+
+
+def test_worst_case_rate_of_optimal_weights():
+    """The squared worst error, w' G w - 1, is about the sum of the gaps' cubes over 12, so it falls like n**-2."""
+    rules = [mq.OptimalWeights(mq.MonteCarlo(mq.Uniform(1), seed), smoothness=1) for seed in range(40)]
+    span = range(5, 8)
+    squares = [
+        [q.weights @ first_order_gram(q.nodes) @ q.weights - 1 for q in map(rule.at, span)] for rule in rules
+    ]
+    rate = -np.polyfit(span, np.log2(np.mean(squares, axis=0)) / 2, 1)[0]
+    assert rate == pytest.approx(1, abs=0.15)
+    assert rate >= rules[0].rate
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """The multivariate normal distribution function against mvtnorm and one-dimensional integrals."""
 
+import mpmath
 import numpy as np
 import pytest
 from hypothesis import given
@@ -62,7 +63,9 @@ def test_normal_cdf_in_the_far_tail(bound):
 @given(st.floats(-37, 9))
 def test_normal_cdf_in_one_dimension(x):
     result = mq.normal_cdf([2 * x], [[4]])
-    assert abs(result.value - special.ndtr(x)) <= 3 * result.error < 1e-11 * result.value
+    # In the tail, scipy's own rounding is as large as the error bound.
+    with mpmath.workdps(40):
+        assert abs(float(result.value) - mpmath.ncdf(x)) <= float(result.error) < 1e-12 * result.value
 
 
 def test_normal_cdf_edges():
