@@ -58,7 +58,7 @@ def test_likelihood_reaches_the_closed_form(options):
     params, bse = exact(y)
     fit = mq.maximum_likelihood(**({"log_phi": log_phi, "data": y, "start": [0.0, 1.0]} | options))
     assert fit.converged
-    assert (abs(fit.params.abs() - params) <= 1.5 * fit.integration_error + 1e-7).all()
+    assert (abs(fit.params.abs() - params) <= fit.integration_error + 1e-7).all()
     assert (fit.integration_error <= (0.5 if "J" in options else 0.1) * bse * 1.03).all()
     assert_allclose(fit.bse, bse, rtol=0.03)
     assert fit.llf == pytest.approx(stats.norm(y.mean(), y.std()).logpdf(y).sum(), abs=1)
@@ -195,11 +195,12 @@ def moments(z, t, theta):
     return (z[:, 0] - t)[:, None] * z[:, 1:] ** [0, 1, 2, 3]
 
 
-def textbook_gmm(data, steps):
+def textbook_gmm(data, steps, first_matrix=None):
     def each(theta):
         return moments(data, np.exp(theta[0] + theta[1] * data[:, 1] + 0.125), theta)
 
-    matrix, theta = np.eye(4), np.zeros(2)
+    matrix = np.eye(4) if first_matrix is None else first_matrix
+    theta = np.zeros(2)
     for _ in range(steps):
         used = matrix
         root = np.linalg.cholesky(used).T
@@ -253,9 +254,26 @@ def test_gmam_equals_textbook_gmm(weighting, steps, gradient):
 def test_gmam_integration_error_covers(options):
     params, bse, _ = textbook_gmm(counts(), 2)
     fit = mq.gmam(moments, intensity, counts(), start=[0, 0], **options)
-    assert fit.converged and (abs(fit.params - params) <= 1.5 * fit.integration_error + 1e-6).all()
+    assert fit.converged and (abs(fit.params - params) <= fit.integration_error).all()
     assert "J" in options or (fit.integration_error <= options.get("tol", 0.1) * fit.bse).all()
     assert_allclose(fit.bse, bse, rtol=0.1)
+
+
+def test_integration_error_covers_over_seeds():
+    """Monte Carlo leaves errors near their bounds. A true 95% falls below 54 of 60 with probability 0.03."""
+    y, data = noisy_sample(n=100), counts(n=200)
+    rules = [mq.MonteCarlo(LINE, seed) for seed in range(60)]
+    likelihood_fits = [
+        mq.maximum_likelihood(log_phi, y, rule, [0, 1], gradient=log_phi_gradient, tol=0.3, seed=rule.seed)
+        for rule in rules
+    ]
+    moment_fits = [
+        mq.gmam(moments, intensity, data, rule, [0, 0], gradient=intensity_gradient, tol=0.3, seed=rule.seed)
+        for rule in rules
+    ]
+    for fits, truth in [(likelihood_fits, exact(y)[0]), (moment_fits, textbook_gmm(data, 2)[0])]:
+        covered = [abs(fit.params.abs() - truth) <= fit.integration_error for fit in fits]
+        assert (np.sum(covered, axis=0) >= 54).all()
 
 
 def test_intervals_and_j_test_hold_their_levels():
@@ -283,3 +301,29 @@ def test_intervals_and_j_test_hold_their_levels():
 def test_bad_moments(F, message):
     with pytest.raises(ValueError, match=message):
         mq.gmam(F, intensity, counts(), SOBOL, [0, 0])
+
+
+@pytest.mark.parametrize(("weighting", "steps"), [("one-step", 1), ("two-step", 2)])
+def test_weight_matrix_weights_the_first_step(weighting, steps):
+    instruments = counts()[:, 1:] ** [0, 1, 2, 3]
+    matrix = np.linalg.inv(instruments.T @ instruments / 600)
+    params, bse, _ = textbook_gmm(counts(), steps, matrix)
+    fit = mq.gmam(
+        moments, intensity, counts(), GAUSS.exact_to(31), [0, 0], weighting=weighting, weight_matrix=matrix
+    )
+    assert abs(params - textbook_gmm(counts(), steps)[0]).max() > 1e-5, "the matrix must matter"
+    assert_allclose(fit.params, params, atol=1e-6)
+    assert_allclose(fit.bse, bse, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "message"),
+    [
+        (np.ones((4, 3)), "must be square"),
+        (np.eye(3), r"shape \(4, 4\)"),
+        (-np.eye(4), "not positive definite"),
+    ],
+)
+def test_bad_weight_matrix(matrix, message):
+    with pytest.raises(ValueError, match=message):
+        mq.gmam(moments, intensity, counts(), SOBOL, [0, 0], weight_matrix=matrix)

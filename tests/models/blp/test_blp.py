@@ -3,6 +3,7 @@ import pandas as pd
 import pyblp
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 import mlquad as mq
 
@@ -48,8 +49,9 @@ def test_nevo_without_demographics_ends_on_the_boundary(read, references):
     assert "boundary" in fit.summary()
 
 
-def simulate(markets=60, seed=0):
-    rng, q, parts = np.random.default_rng(seed), mq.Product(mq.Normal(2)).exact_to(41), []
+def simulate(markets=60, seed=0, correlation=0.0):
+    rng, parts = np.random.default_rng(seed), []
+    q = mq.Product(mq.Normal(2, cov=[[1, correlation], [correlation, 1]])).exact_to(41)
     for market in range(markets):
         count = rng.integers(3, 12)
         x, cost, xi = rng.normal(size=count), rng.uniform(0, 2, count), 0.2 * rng.normal(size=count)
@@ -107,6 +109,33 @@ def test_two_steps_equal_pyblp(products, absorb, cluster):
     assert_allclose(
         fit.elasticities(), theirs.extract_diagonals(theirs.compute_elasticities()).ravel(), rtol=1e-4
     )
+
+
+def test_correlated_tastes_equal_pyblp():
+    products = simulate(correlation=0.5)
+    nodes = mq.Product(mq.Normal(2)).exact_to(9)
+    fit = mq.BLP("x + prices", "0 + x + prices", products, correlated=True).fit(nodes)
+    formulations = pyblp.Formulation("x + prices"), pyblp.Formulation("0 + x + prices")
+    problem = pyblp.Problem(formulations, products, agent_data=nodes.to_frame(products["market_ids"]))
+    truth = np.linalg.cholesky([[1, 0.25], [0.25, 0.25]])
+    theirs = problem.solve(
+        truth, optimization=pyblp.Optimization("bfgs", {"gtol": 1e-5}), check_optimality="gradient"
+    )
+
+    def as_ours(theta):
+        """PyBLP has the three entries of the Cholesky factor, and then beta."""
+        spread = np.hypot(theta[1], theta[2])
+        return np.r_[theta[3:], theta[0], spread, theta[1] / spread]
+
+    theta = theirs.parameters.ravel()
+    slopes = optimize.approx_fprime(theta, as_ours)
+    assert list(fit.params.index[3:]) == ["sd.x", "sd.prices", "cor.x:prices"]
+    assert_allclose(fit.params, as_ours(theta), rtol=1e-5)
+    assert_allclose(
+        fit.bse**2, np.diag(slopes @ theirs.parameter_covariances @ slopes.T) / problem.N, rtol=1e-4
+    )
+    assert fit.objective == pytest.approx(theirs.objective.item(), rel=1e-5)
+    assert_allclose(fit.elasticities("m3"), theirs.compute_elasticities(market_id="m3"), rtol=1e-4)
 
 
 def test_default_nodes_meet_the_tolerance(products):

@@ -216,3 +216,48 @@ def test_formula_syntax(formula, names):
 def test_refusals(formula, options, message):
     with pytest.raises(ValueError, match=message):
         mq.GLMM(formula, simulate("poisson", 30, 5)[0], **({"family": "poisson"} | options)).fit()
+
+
+def literal_poisson_groups(data, theta):
+    """Each group's log-likelihood under y ~ x + (1 | g), by the trapezoid rule."""
+    u = np.linspace(-8, 8, 321)
+    means = np.exp(theta[0] + theta[1] * data[["x"]].to_numpy() + theta[2] * u)
+    logs = pd.DataFrame(stats.poisson.logpmf(data[["y"]], means)).groupby(data["g"]).sum().to_numpy()
+    return special.logsumexp(logs + stats.norm.logpdf(u), axis=1) + np.log(u[1] - u[0])
+
+
+def central_differences(function, theta, step=1e-4):
+    return np.transpose(
+        [function(theta + move) - function(theta - move) for move in step * np.eye(len(theta))]
+    ) / (2 * step)
+
+
+@pytest.mark.parametrize("cov", ["hessian", "cluster"])
+def test_weights_multiply_each_groups_log_likelihood(cov):
+    data, _ = simulate("poisson", 40, 5)
+    weights = np.random.default_rng(1).uniform(0.2, 4, 40)
+    model = mq.GLMM("y ~ x + (1 | g)", data.assign(w=weights[data["g"]]), "poisson", weights="w")
+    fit = model.fit(mq.Product(mq.Normal(1)).exact_to(61), cov=cov)
+    theta = fit.params.to_numpy()
+
+    def scores(theta):
+        return central_differences(lambda theta: weights * literal_poisson_groups(data, theta), theta)
+
+    bread = np.linalg.inv(-central_differences(lambda theta: scores(theta).sum(axis=0), theta))
+    assert_allclose(fit.llf_obs, weights * literal_poisson_groups(data, theta), rtol=1e-7)
+    assert_allclose(bread @ scores(theta).sum(axis=0), 0, atol=1e-5)
+    # Without a column of clusters, each group is its own.
+    expected = bread if cov == "hessian" else bread @ scores(theta).T @ scores(theta) @ bread
+    assert_allclose(fit.cov_params(), expected, rtol=1e-3)
+
+
+def test_whole_weights_equal_repeated_groups():
+    data, _ = simulate("poisson", 30, 5)
+    data["w"] = 1 + data["g"] % 3
+    repeated = pd.concat(data[data["w"] > k].assign(g=lambda d, k=k: d["g"] + 100 * k) for k in range(3))
+    nodes = mq.Product(mq.Normal(1)).exact_to(41)
+    fit = mq.GLMM("y ~ x + (1 | g)", data, "poisson", weights="w").fit(nodes)
+    other = mq.GLMM("y ~ x + (1 | g)", repeated, "poisson").fit(nodes)
+    assert_allclose([*fit.params, *fit.bse, fit.llf], [*other.params, *other.bse, other.llf], rtol=1e-5)
+    with pytest.raises(ValueError, match="same value in all rows of a group"):
+        mq.GLMM("y ~ x + (1 | g)", data.assign(w=1 + data["x"] ** 2), "poisson", weights="w")

@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy import special
+from scipy import special, stats
 
 import mlquad as mq
 
@@ -138,6 +139,33 @@ def test_willingness_to_pay_space(read, references):
     assert (abs(fit.params - np.array(published)[[8, 0, 2, 3, 1, 4, 6, 7, 5]]) < 0.5 * fit.bse).all()
 
 
+def literal_person(x, chosen, theta, rng):
+    """One person's log-likelihood and score in the model below, by importance sampling. `x` is (cases, 4, 6)."""
+
+    def at(u):
+        draws = np.c_[u[:, :2], 2 * special.ndtr(u[:, 2]) - 1, u[:, 3:]]
+        beta = theta[:6] + np.c_[np.zeros(len(u)), theta[6:] * draws]
+        beta[:, 4:] = -np.exp(beta[:, 4:])
+        logs = special.log_softmax(x @ beta.T, axis=1)
+        slopes = x[chosen].sum(axis=0) - np.tensordot(np.exp(logs), x, axes=([0, 1], [0, 1]))
+        slopes[:, 4:] *= beta[:, 4:]
+        return logs[chosen].sum(axis=0) + stats.norm.logpdf(u).sum(axis=1), np.c_[
+            slopes, slopes[:, 1:] * draws
+        ]
+
+    # Logistic proposals, whose tails are heavy, each with the posterior's moments as the one before measured them.
+    mean, factor = np.zeros(5), np.eye(5)
+    for size in (1024, 1024, 4096):
+        t = stats.logistic.ppf(stats.qmc.Sobol(5, rng=rng).random(size), scale=0.65)
+        u = mean + t @ factor.T
+        logs, scores = at(u)
+        logs += np.log(np.diag(factor)).sum() - stats.logistic.logpdf(t, scale=0.65).sum(axis=1)
+        shares = special.softmax(logs)
+        mean = shares @ u
+        factor = np.linalg.cholesky((u - mean).T * shares @ (u - mean) + 0.03 * np.eye(5))
+    return special.logsumexp(logs) - np.log(size), shares @ scores
+
+
 def test_mixed_distributions_on_electricity(read, references):
     random = {
         "cl": "normal",
@@ -147,10 +175,24 @@ def test_mixed_distributions_on_electricity(read, references):
         "seas": "negative-lognormal",
     }
     fit = electricity(read, random=random).fit()
-    published = references["published"]["electricity_mixed_dists_mlogit"]
-    # Their 100 draws understate the spreads and the likelihood.
-    assert fit.llf > published["loglik"]
-    assert (abs(fit.params - list(published["estimates"].values())) < 4 * fit.bse).all()
+    # mlogit's 100 draws understate the spreads and the likelihood, so its estimates are no yardstick.
+    assert fit.llf > references["published"]["electricity_mixed_dists_mlogit"]["loglik"]
+
+    rng = np.random.default_rng(0)
+    people = [
+        literal_person(
+            rows[TARIFF].to_numpy(float).reshape(-1, 4, 6),
+            rows["choice"].to_numpy().reshape(-1, 4) == 1,
+            fit.params.to_numpy(),
+            rng,
+        )
+        for _, rows in read("electricity").groupby("id")
+    ]
+    logs, scores = map(np.array, zip(*people, strict=True))
+    # The literal sum is good to about 0.02: with four times the nodes it is -3898.62.
+    assert abs(fit.llf - logs.sum()) <= fit.llf_error
+    # Newton's step on the literal likelihood is the distance from its maximum, which tol=0.1 bounds.
+    assert (abs(fit.cov_params() @ scores.sum(axis=0)) <= 0.1 * fit.bse).all()
     assert "median" in fit.summary()
 
 
@@ -299,3 +341,18 @@ def test_results_are_frozen(small):
     with pytest.raises(AttributeError):
         fit.llf = 0
     assert "integ. error" in str(fit.summary())
+
+
+@pytest.mark.parametrize("cluster", [None, "town"])
+def test_clustered_errors_equal_statsmodels(cluster):
+    data = mq.simulate_choices({"x": 1.0, "w": -0.5, "sd.x": 1.5}, 150, 6, seed=0)
+    data = data[data["alt"] != data["alt"].max()].assign(town=lambda d: d["id"] % 25)
+    data = data[data.groupby("case")["choice"].transform("sum") == 1]
+    first, second = data.iloc[::2], data.iloc[1::2]
+    theirs = sm.Logit(
+        second["choice"].to_numpy(), second[["x", "w"]].to_numpy() - first[["x", "w"]].to_numpy()
+    ).fit(
+        disp=False, cov_type="cluster", cov_kwds={"groups": first[cluster or "id"], "use_correction": False}
+    )
+    fit = mq.MixedLogit("choice ~ x + w", data, **IDS).fit(cov="cluster", cluster=cluster)
+    assert_allclose(fit.cov_params(), theirs.cov_params(), rtol=1e-5)
