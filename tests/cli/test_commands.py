@@ -86,3 +86,41 @@ def test_output_never_replaces_the_data(tmp_path):
     (tmp_path / "data.csv").write_text("y,g\n1,1\n")
     run = mlquad("fit", "glmm", "data.csv", "--formula", "y ~ (1|g)", "--output", "./data.csv", cwd=tmp_path)
     assert run.returncode == 1 and "would overwrite the data" in run.stderr
+
+
+def test_sheet_chooses_among_sheets_with_the_same_columns(tmp_path):
+    counts = {"before": [1, 2, 3, 2], "after": [5, 9, 6, 8]}
+    with pd.ExcelWriter(tmp_path / "data.xlsx") as book:
+        for name, y in counts.items():
+            pd.DataFrame({"y": y, "x": [0, 0, 1, 1]}).to_excel(book, sheet_name=name, index=False)
+    command = [
+        "fit",
+        "glmm",
+        "data.xlsx",
+        "--formula",
+        "y ~ x",
+        "--family",
+        "poisson",
+        "--output",
+        "fit.json",
+    ]
+    run = mlquad(*command, cwd=tmp_path)
+    assert run.returncode == 1 and "choose one with --sheet" in run.stderr
+    run = mlquad(*command, "--sheet", "during", cwd=tmp_path)
+    assert run.returncode == 1 and "there are 'before', 'after'" in run.stderr
+    assert mlquad(*command, "--sheet", "after", cwd=tmp_path).returncode == 0
+    np.testing.assert_allclose(mq.load_fit(tmp_path / "fit.json").params, [np.log(7), 0], atol=1e-6)
+
+
+def test_a_fit_that_does_not_converge_is_shown_and_saved_with_status_3(tmp_path):
+    # Each choice is made again at the opposite prices. Price then has no effect, and willingness to pay is infinite.
+    data = mq.simulate_choices({"x": 1.0, "p": 0.0}, 100, 1, seed=0)
+    mirrored = data.assign(p=-data["p"], case=data["case"] + 100)
+    pd.concat([data, mirrored]).to_csv(tmp_path / "data.csv", index=False)
+    flags = ["--case", "case", "--alternative", "alt", "--price", "p", "--output", "fit.json"]
+    run = mlquad("fit", "mixed-logit", "data.csv", "--formula", "choice ~ p + x", *flags, cwd=tmp_path)
+    assert run.returncode == 3, run.stderr
+    saved = mq.load_fit(tmp_path / "fit.json")
+    assert not saved.converged
+    assert run.stdout == saved.summary() + "\n"
+    assert "Not identified" in run.stdout
