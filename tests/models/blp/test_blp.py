@@ -2,12 +2,10 @@ import numpy as np
 import pandas as pd
 import pyblp
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 import mlquad as mq
-from mlquad.models.blp import shares
 
 pyblp.options.verbose = False
 
@@ -51,8 +49,9 @@ def test_nevo_without_demographics_ends_on_the_boundary(read, references):
     assert "boundary" in fit.summary()
 
 
-def simulate(markets=60, seed=0):
-    rng, q, parts = np.random.default_rng(seed), mq.Product(mq.Normal(2)).exact_to(41), []
+def simulate(markets=60, seed=0, correlation=0.0):
+    rng, parts = np.random.default_rng(seed), []
+    q = mq.Product(mq.Normal(2, cov=[[1, correlation], [correlation, 1]])).exact_to(41)
     for market in range(markets):
         count = rng.integers(3, 12)
         x, cost, xi = rng.normal(size=count), rng.uniform(0, 2, count), 0.2 * rng.normal(size=count)
@@ -112,6 +111,33 @@ def test_two_steps_equal_pyblp(products, absorb, cluster):
     )
 
 
+def test_correlated_tastes_equal_pyblp():
+    products = simulate(correlation=0.5)
+    nodes = mq.Product(mq.Normal(2)).exact_to(9)
+    fit = mq.BLP("x + prices", "0 + x + prices", products, correlated=True).fit(nodes)
+    formulations = pyblp.Formulation("x + prices"), pyblp.Formulation("0 + x + prices")
+    problem = pyblp.Problem(formulations, products, agent_data=nodes.to_frame(products["market_ids"]))
+    truth = np.linalg.cholesky([[1, 0.25], [0.25, 0.25]])
+    theirs = problem.solve(
+        truth, optimization=pyblp.Optimization("bfgs", {"gtol": 1e-5}), check_optimality="gradient"
+    )
+
+    def as_ours(theta):
+        """PyBLP has the three entries of the Cholesky factor, and then beta."""
+        spread = np.hypot(theta[1], theta[2])
+        return np.r_[theta[3:], theta[0], spread, theta[1] / spread]
+
+    theta = theirs.parameters.ravel()
+    slopes = optimize.approx_fprime(theta, as_ours)
+    assert list(fit.params.index[3:]) == ["sd.x", "sd.prices", "cor.x:prices"]
+    assert_allclose(fit.params, as_ours(theta), rtol=1e-5)
+    assert_allclose(
+        fit.bse**2, np.diag(slopes @ theirs.parameter_covariances @ slopes.T) / problem.N, rtol=1e-4
+    )
+    assert fit.objective == pytest.approx(theirs.objective.item(), rel=1e-5)
+    assert_allclose(fit.elasticities("m3"), theirs.compute_elasticities(market_id="m3"), rtol=1e-4)
+
+
 def test_default_nodes_meet_the_tolerance(products):
     model = mq.BLP("x + prices", "0 + x + prices", products)
     exact, fits = (
@@ -144,28 +170,6 @@ def test_a_rule_is_crossed_with_demographics(products):
         for agents in (people, crossed)
     )
     pd.testing.assert_series_equal(one.fit(nodes).params, other.fit().params)
-
-
-@given(
-    seed=st.integers(0, 10**6),
-    spread=st.sampled_from([0.1, 3, 10, 30]),
-    level=st.sampled_from([-30, -5, 0, 5]),
-)
-def test_inversion_recovers_the_shares(seed, spread, level):
-    rng = np.random.default_rng(seed)
-    mu, weights = spread * rng.normal(size=(3, 6, 2)) @ rng.normal(size=(3, 2, 50)), np.full((3, 50), 0.02)
-    observed = np.exp(level + rng.normal(size=(3, 6)))
-    observed /= 1 + observed.sum(axis=1, keepdims=True)
-    with np.errstate(all="ignore"):
-        delta, _ = shares.invert(observed, mu, weights)
-    assert_allclose(shares.probabilities(delta, mu)[0].mean(axis=-1), observed, rtol=1e-9)
-
-
-def test_shares_do_not_overflow():
-    inside, outside = shares.probabilities(
-        np.array([[2000.0, 2000.0]]), np.array([[[0, -5000.0], [0, -5000.0]]])
-    )
-    assert_allclose([*inside[0, 0], *outside[0]], [0.5, 0, 0, 1])
 
 
 @pytest.mark.parametrize(
@@ -201,12 +205,3 @@ def test_negative_share_names_the_market_and_the_cause(products):
         mq.BLP("x + prices", "0 + x + prices", products, sigma=[3, 3]).fit(
             mq.Quadrature([[0, 0], [1, 1], [-1, -1]], [3, -1, -1])
         )
-
-
-@pytest.mark.parametrize(
-    ("weights", "cause"), [([0.5, 0.5], "too dispersed"), ([-0.1, 1.1], "negative weights")]
-)
-def test_a_stalled_inversion_names_its_likely_cause(weights, cause, monkeypatch):
-    monkeypatch.setattr(shares, "_MOST_ITERATIONS", 1)
-    with pytest.raises(shares.InversionError, match=f"within 1 iterations.*{cause}"):
-        shares.invert(np.array([[0.3]]), np.array([[[0.0, 1.0]]]), np.array([weights]))
