@@ -44,65 +44,83 @@ def test_rule(tmp_path):
     assert "too many to build" in mlquad("rule", "product", "--dim", 30, "--degree", 9, cwd=tmp_path).stderr
 
 
-def test_probit_and_glmm(tmp_path, data_folder):
-    travel = [
-        "--formula",
-        "choice ~ gc + ttme",
-        "--case",
-        "individual",
-        "--alternative",
-        "mode",
-        "--constants",
-        "--individual",
-        "hinc",
-    ]
-    commands = [
-        (["probit", data_folder / "travelmode.csv", *travel], -190.09),
+@pytest.mark.parametrize(
+    ("model", "name", "formula", "flags", "llf"),
+    [
         (
-            [
-                "glmm",
-                data_folder / "cbpp.csv",
-                "--formula",
-                "incidence ~ C(period) + (1 | herd)",
-                "--family",
-                "binomial",
-                "--trials",
-                "size",
-            ],
-            -91.98,
+            "probit",
+            "travelmode",
+            "choice ~ gc + ttme",
+            "--case individual --alternative mode --constants --individual hinc",
+            -190.09,
         ),
+        ("glmm", "cbpp", "incidence ~ C(period) + (1 | herd)", "--family binomial --trials size", -91.98),
         (
-            [
-                "glmm",
-                data_folder / "contraception.csv",
-                "--formula",
-                "use ~ age + I(age^2) + urban + livch + (1|district)",
-                "--family",
-                "binomial",
-            ],
+            "glmm",
+            "contraception",
+            "use ~ age + I(age^2) + urban + livch + (1|district)",
+            "--family binomial",
             -1186.23,
         ),
         (
-            [
-                "glmm",
-                data_folder / "toenail.csv",
-                "--formula",
-                "I(outcome == 'none or mild') ~ treatment * time + (1|patientID)",
-                "--family",
-                "binomial",
-            ],
+            "glmm",
+            "toenail",
+            "I(outcome == 'none or mild') ~ treatment * time + (1|patientID)",
+            "--family binomial",
             -625.40,
         ),
-    ]
-    for arguments, llf in commands:
-        run = mlquad("fit", *arguments, "--output", "fit.json", cwd=tmp_path)
-        assert (run.returncode, run.stderr) == (0, "")
-        saved = mq.load_fit(tmp_path / "fit.json")
-        assert saved.llf == pytest.approx(llf, abs=0.03)
-        assert run.stdout == saved.summary() + "\n"
+    ],
+)
+def test_probit_and_glmm(model, name, formula, flags, llf, read, tmp_path):
+    read(name).to_csv(tmp_path / "data.csv", index=False)
+    run = mlquad(
+        "fit", model, "data.csv", "--formula", formula, *flags.split(), "--output", "fit.json", cwd=tmp_path
+    )
+    assert (run.returncode, run.stderr) == (0, "")
+    saved = mq.load_fit(tmp_path / "fit.json")
+    assert saved.llf == pytest.approx(llf, abs=0.03)
+    assert run.stdout == saved.summary() + "\n"
 
 
 def test_output_never_replaces_the_data(tmp_path):
     (tmp_path / "data.csv").write_text("y,g\n1,1\n")
     run = mlquad("fit", "glmm", "data.csv", "--formula", "y ~ (1|g)", "--output", "./data.csv", cwd=tmp_path)
     assert run.returncode == 1 and "would overwrite the data" in run.stderr
+
+
+def test_sheet_chooses_among_sheets_with_the_same_columns(tmp_path):
+    counts = {"before": [1, 2, 3, 2], "after": [5, 9, 6, 8]}
+    with pd.ExcelWriter(tmp_path / "data.xlsx") as book:
+        for name, y in counts.items():
+            pd.DataFrame({"y": y, "x": [0, 0, 1, 1]}).to_excel(book, sheet_name=name, index=False)
+    command = [
+        "fit",
+        "glmm",
+        "data.xlsx",
+        "--formula",
+        "y ~ x",
+        "--family",
+        "poisson",
+        "--output",
+        "fit.json",
+    ]
+    run = mlquad(*command, cwd=tmp_path)
+    assert run.returncode == 1 and "choose one with --sheet" in run.stderr
+    run = mlquad(*command, "--sheet", "during", cwd=tmp_path)
+    assert run.returncode == 1 and "there are 'before', 'after'" in run.stderr
+    assert mlquad(*command, "--sheet", "after", cwd=tmp_path).returncode == 0
+    np.testing.assert_allclose(mq.load_fit(tmp_path / "fit.json").params, [np.log(7), 0], atol=1e-6)
+
+
+def test_a_fit_that_does_not_converge_is_shown_and_saved_with_status_3(tmp_path):
+    # Each choice is made again at the opposite prices. Price then has no effect, and willingness to pay is infinite.
+    data = mq.simulate_choices({"x": 1.0, "p": 0.0}, 100, 1, seed=0)
+    mirrored = data.assign(p=-data["p"], case=data["case"] + 100)
+    pd.concat([data, mirrored]).to_csv(tmp_path / "data.csv", index=False)
+    flags = ["--case", "case", "--alternative", "alt", "--price", "p", "--output", "fit.json"]
+    run = mlquad("fit", "mixed-logit", "data.csv", "--formula", "choice ~ p + x", *flags, cwd=tmp_path)
+    assert run.returncode == 3, run.stderr
+    saved = mq.load_fit(tmp_path / "fit.json")
+    assert not saved.converged
+    assert run.stdout == saved.summary() + "\n"
+    assert "Not identified" in run.stdout
