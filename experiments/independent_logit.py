@@ -9,7 +9,8 @@ import itertools
 import numpy as np
 from scipy import special, stats
 
-FREEDOM = 5
+# With four degrees of freedom, a chi-squared variable is -2 log of a product of two uniform ones.
+FREEDOM = 4
 
 
 def coefficients(kinds, in_money, indices):
@@ -129,17 +130,19 @@ class IndependentLogit:
     def at_the_maximum(self, people, covariance, level, seed):
         """The log-likelihood there, and the Newton step to it, for a fit's covariance and each person's gaps."""
         rng = np.random.default_rng(seed)
-        cube = stats.qmc.Sobol(self.dim + 1, bits=52, rng=rng).random_base2(level).T
-        normal = special.ndtri(cube[1:])
-        student = normal / np.sqrt(stats.chi2.ppf(cube[0], FREEDOM) / FREEDOM)
+        net = (stats.qmc.Sobol(self.dim + 2, bits=52, rng=rng).random_base2(level).T * 2.0**52).astype(
+            np.int64
+        )
+
+        def standard(size):
+            """With a digital shift of their own, so that no two people share an error."""
+            cube = ((net[:, :size] ^ rng.integers(2**52, size=(len(net), 1))) + 0.5) / 2.0**52
+            normal = special.ndtri(cube[2:])
+            return normal, normal / np.sqrt(-np.log(cube[0] * cube[1]) / 2)
+
         llf, gradient = 0.0, 0.0
         for gaps in people:
-            # Rotations keep the people's errors from adding up, and the final nodes apart from those that adapted.
-            first, last = np.linalg.qr(rng.normal(size=(2, self.dim, self.dim)))[0] * rng.choice(
-                [-1, 1], (2, 1, self.dim)
-            )
-            few = first @ normal[:, :512], first @ student[:, :512]
-            value, score = self.person(gaps, few, (last @ normal, last @ student))
+            value, score = self.person(gaps, standard(512), standard(2**level))
             llf, gradient = llf + value, gradient + score
         in_reported = np.linalg.lstsq(self.reported_slopes().T, gradient, rcond=1e-9)[0]
         step = covariance @ in_reported

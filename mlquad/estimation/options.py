@@ -75,6 +75,6 @@ def _counted_clusters(clusters: Array, weights: Array) -> Array:
     counted = np.unique(clusters[weights > 0])
     if len(counted) < 2:
         raise ValueError(
-            "cluster has a single value, and the scores of one cluster sum to zero. Leave it out, or use finer clusters."
+            "cluster has a single value, and the scores of one cluster sum to zero. Leave it out, or use finer ones."
         )
     return np.minimum(np.searchsorted(counted, clusters), len(counted) - 1)

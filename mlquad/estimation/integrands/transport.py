@@ -12,7 +12,8 @@ f_p(u_j) to index k, with j = j_p and k = k_p. Integration by parts gives, for a
     f_p f_q G_(k_p k_q) - f_p a_q C_(j_q k_p) - f_q a_p C_(j_p k_q) + f_p' f_q' C_(j_q k_p) C_(j_p k_q)
 
 for the Hessian, plus the covariance of s. Here G = H - C'A - A'C + C'MC and a_p = f_p' (g - C'r)_k - f_p'' C_jk.
-The variance of g - C'r is least at C = E[M]^-1 E[A]. That is B^-1 where the data dominate, and 0 where they say nothing.
+The variance of g - C'r is least at C = E[M]^-1 E[A]. That is B^-1 where the data dominate, and 0 where they
+say nothing.
 """
 
 from typing import Any

@@ -77,7 +77,7 @@ class Progress:
         is_full = nodes >= self._most_nodes
         left_by_full = assessed.budget.variances[is_full].sum(axis=0)
         if is_full.all() or (left_by_full > assessed.found.target(tol) ** 2 / 2).any():
-            return f"the integration error of {names} exceeds tol={tol:g}: the noisiest units have the most nodes allowed"
+            return f"the integration error of {names} exceeds tol={tol:g} with the most nodes allowed"
         # No rule's error falls faster than this on such integrands.
         meter = bench.runner.meter
         if meter.has_default_limit and bench.runner.cost(design) * worst > meter.remaining:

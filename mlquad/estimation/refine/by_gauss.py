@@ -159,6 +159,7 @@ class ByGauss:
         step_error = 0.1 * min(optimum.distance, 1) ** 2
         found.statistics["llf_error"] = float(_bound([totals.unit_values for totals in passes]) + step_error)
         found.method = f"centred Gauss, {self._rule.size(level):,} nodes each"
+        bench.last_assessed = found
         return found
 
 

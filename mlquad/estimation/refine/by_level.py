@@ -78,6 +78,7 @@ class ByLevel:
         found.error = error[:-1]
         if bench.is_likelihood:
             found.statistics["llf_error"] = float(error[-1])
+        bench.last_assessed = found
         return found.meets(bench.options.tol)
 
     def _best_so_far(self) -> Estimate:

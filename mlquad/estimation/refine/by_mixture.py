@@ -5,7 +5,6 @@ honest, and theta never moves far on nodes that were made for another place. A s
 undone. The fit *approaches* the maximum on few nodes, *scouts* for missed peaks, and then *refines*.
 """
 
-import os
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -206,11 +205,6 @@ class ByMixture:
             assessed = Assessment.of(bench, walk.optimum(survey.local))
             bench.require_finite_maximum(assessed.found)
             failure = progress.obstacle(assessed, survey.design, self._sizes[survey.levels])
-            if TRACE:
-                print(
-                    self._surveys,
-                    f"{survey.local.value:.2f}+-{survey.value_noise:.2f} d={assessed.optimum.distance:.2f} nd={self._noise_distance(survey):.2f} short={assessed.shortfall(self._tol).max():.2f} nodes={self._sizes[survey.levels].mean():.0f}/{self._sizes[survey.levels].max()} ess={np.quantile(survey.effective / self._sizes[survey.levels], [0, 0.1, 0.5]).round(3)} min={survey.effective.min():.0f} r={walk._radius:.2f} spent={bench.runner.meter.spent:.2g}",
-                )
             if failure is not None:
                 break
             is_starved = survey.effective < _FEWEST_FINAL_EFFECTIVE
@@ -254,6 +248,3 @@ class ByMixture:
             doublings = assessed.budget.doublings(aim, self._sizes[survey.levels], bench.integrand.work, most)
         levels = survey.levels + np.maximum(doublings, np.minimum(is_starved, most))
         return np.maximum(levels, bench.least_level(self._rule))
-
-
-TRACE = os.environ.get("TRACE")

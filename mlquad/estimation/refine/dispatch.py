@@ -52,17 +52,36 @@ def estimate(
                 bench.require_finite_maximum(found)
             verify(bench, found)
         except NoFiniteMaximumError as error:
-            found = best_so_far(bench, str(error))
-            found.has_maximum = False
-            return found
+            return replace(best_so_far(bench, str(error)), has_maximum=False)
         except (BudgetError, KeyboardInterrupt) as error:
             if not may_stop_short or bench.objective.latest is None:
                 raise
-            is_interrupted = isinstance(error, KeyboardInterrupt)
-            return best_so_far(bench, INTERRUPTED if is_interrupted else out_of_budget(meter))
-    if bench.has_fixed_nodes and criterion.integrand.measure is not None:
+            found = best_so_far(
+                bench, INTERRUPTED if isinstance(error, KeyboardInterrupt) else out_of_budget(meter)
+            )
+        except (NotFiniteError, np.linalg.LinAlgError) as error:
+            # At the start, or on nodes of the user's choice, the message tells them what to change.
+            if (
+                bench.objective.latest is None
+                or (bench.integrand.dim and not bench.rule.offers(Replicable))
+                or options.J
+            ):
+                raise
+            found = best_so_far(bench, f"the objective cannot be computed near the last estimate: {error}")
+    found = _more_accurate(found, bench.last_assessed, options.tol)
+    if bench.has_fixed_nodes and found.failure != INTERRUPTED and criterion.integrand.measure is not None:
         found.audit = partial(_audit, criterion, _accurate(options), replace(found), meter.remaining)
     return found
+
+
+def _more_accurate(found: Estimate, earlier: Estimate | None, tol: float) -> Estimate:
+    """A fit that stops short may have been more accurate under an earlier strategy."""
+    if found.failure is None or earlier is None or earlier.flat.any():
+        return found
+    target = earlier.target(tol)
+    if np.max(found.error / target, initial=0) <= np.max(earlier.error / target, initial=0):
+        return found
+    return replace(earlier, failure=found.failure)
 
 
 def _by_strategy(bench: Workbench) -> Estimate:

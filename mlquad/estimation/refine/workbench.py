@@ -50,6 +50,8 @@ class Workbench:
         self.tight = min(math.sqrt(integrand.precision), 1e-4)
         kind = LikelihoodObjective if criterion.weighting is None else MomentObjective
         self.objective: Objective = kind(runner, start, criterion, options)
+        # The last estimate on a rule without replicates, which only its strategy can give an error.
+        self.last_assessed: Estimate | None = None
         self.has_fixed_nodes = options.J is not None or isinstance(options.inner, SingleLevel)
         self.can_use_mixtures = self.is_centred and integrand.inner_level is None
         has_any_shape = isinstance(integrand, Likelihood) and integrand.posterior_kind is PosteriorKind.ANY

@@ -23,7 +23,8 @@ class BLP(Frozen):
     """Demand by GMM. Utility is x1' beta + xi + x2' (sigma nu + pi d) + a logit error, and E[Z xi] = 0.
 
     `products` has PyBLP's columns: market_ids, shares, prices and demand_instruments0, 1, ... `linear` and
-    `random` are formulas for x1 and x2, or None for a plain logit. Columns of x1 that do not involve prices are their own instruments.
+    `random` are formulas for x1 and x2; `random=None` gives a plain logit.
+    Columns of x1 that do not involve prices are their own instruments.
     `absorb` names columns of fixed effects.
 
     `sigma` holds the starting standard deviation for each column of x2, and `pi` (columns of x2,
@@ -58,7 +59,10 @@ class BLP(Frozen):
         # By default, each taste and each interaction starts with a modest effect on utility.
         sizes = np.sqrt((data.products.random**2).mean(axis=0))
         spreads = _start_values("sigma", sigma, 0.5 / sizes)
-        self._agents, names = data.read_agents(agents, demographics, int(np.count_nonzero(spreads)))
+        pi_columns = None if pi is None else np.atleast_1d(checks.finite_array("pi", pi)).shape[-1]
+        self._agents, names = data.read_agents(
+            agents, demographics, int(np.count_nonzero(spreads)), pi_columns
+        )
         demographic_sizes = np.sqrt((self._agents.demographics**2).mean(axis=0))
         interactions = _start_values("pi", pi, 0.1 / np.outer(sizes, demographic_sizes))
         self._loadings = Loadings(data, spreads, interactions, names, correlated)

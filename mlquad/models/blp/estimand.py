@@ -59,7 +59,7 @@ class DemandEstimand(Estimand[BLPFit]):
 
     def notes(self, found: Estimate, constraints: Constraints) -> list[str]:
         covariance = self._loadings.covariance
-        notes = boundary_notes(self.parameters, covariance, found)
+        notes = self.data.notes + boundary_notes(self.parameters, covariance, found)
         if not self._has_own_nodes:
             return notes
         notes.append(

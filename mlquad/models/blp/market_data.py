@@ -52,6 +52,7 @@ class MarketData:
         # Fixed effects take the intercept's place.
         self.kept = [k for k, name in enumerate(self.linear.names) if not (effects and name == "Intercept")]
         self.linear_names = [self.linear.names[k] for k in self.kept]
+        self.notes: list[str] = []
         self.products = self._read_products(markets, effects)
 
     def _read_shares(self, markets: Array) -> Array:
@@ -99,7 +100,9 @@ class MarketData:
             absorbed=absorbed,
         )
 
-    def read_agents(self, agents: Any, demographics: str | None, dim: int) -> tuple[Agents, list[str]]:
+    def read_agents(
+        self, agents: Any, demographics: str | None, dim: int, pi_columns: int | None
+    ) -> tuple[Agents, list[str]]:
         """The agents of these markets, and the names of their demographics."""
         if agents is None:
             if demographics is not None:
@@ -121,20 +124,24 @@ class MarketData:
                 f"the agents' weights must sum to 1, "
                 f"but in market {self.labels[market]} their sum is {totals[market]:.10g}"
             )
-        regressors = Regressors(demographics or "0", frame, intercept=_asks_for_constant(demographics))
+        regressors = Regressors(demographics or "0", frame, intercept=False)
         values = regressors.take(frame)[rows]
         Gram(values, regressors.names, "it is zero for every agent").require_full_rank()
+        names = regressors.names
+        # A constant usually just repeats a linear coefficient, so it is kept only if pi has a column for it.
+        if pi_columns == len(names) + 1 and "0" not in formulas.split_outside_brackets(
+            demographics or "0", "+"
+        ):
+            values = np.c_[np.ones(len(values)), values]
+            names = ["Intercept", *names]
+        elif "1" in formulas.split_outside_brackets(demographics or "0", "+"):
+            self.notes.append("The constant of demographics is left out, because pi has no column for it.")
         nodes = None
         if "nodes0" in frame.columns and dim:
             nodes = np.column_stack([frames.numbers(frames.column(frame, f"nodes{k}")) for k in range(dim)])[
                 rows
             ]
-        return Agents(frames.starts_of(markets[rows]), weights, values, nodes), regressors.names
-
-
-def _asks_for_constant(demographics: str | None) -> bool:
-    """A constant among the demographics only repeats a linear coefficient, unless x1 lacks it. So it must be asked for."""
-    return demographics is not None and "1" in formulas.split_outside_brackets(demographics, "+")
+        return Agents(frames.starts_of(markets[rows]), weights, values, nodes), names
 
 
 def absorb(values: Array, effects: Sequence[Array]) -> Array:

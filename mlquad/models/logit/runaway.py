@@ -31,9 +31,9 @@ class LogitRunaway:
         for column, deviation in zip(tastes.kinds, deviations, strict=True):
             if tastes.kinds[column] not in LOGNORMALS or part(self.is_fixed, "mean")[column]:
                 continue
-            # The effect on utility for people with a high coefficient, against what the data could detect.
+            # The effect on utility for people with a high coefficient, against a quarter of its standard error.
             log_effect = means[column] + 2 * deviation + np.log(self._unit(means, column))
-            is_undetectable = log_effect < np.log(0.1 / np.sqrt(self.cases))
+            is_undetectable = log_effect < np.log(min(0.5 / np.sqrt(self.cases), 0.03))
             if is_undetectable or (errors is not None and part(errors, "mean")[column] > _VANISHED):
                 return self._vanishing(column)
 
@@ -46,7 +46,9 @@ class LogitRunaway:
         effects = effects * (is_free & ~is_log)
         settled = None
         if errors is not None:
-            settled = effects * tastes.covariance.deviation_errors(part(theta, "covariance"), part(errors, "covariance"))
+            settled = effects * tastes.covariance.deviation_errors(
+                part(theta, "covariance"), part(errors, "covariance")
+            )
         return growing_spreads(effects * deviations, settled, names.tolist())
 
     def _unit(self, means: Array, column: int) -> float:

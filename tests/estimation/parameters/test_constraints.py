@@ -42,7 +42,10 @@ SUMMED = {
         lambda terms: mq.MixedLogit(f"choice ~ {terms}", CHOICES, **IDS, random=RANDOM),
         {"inner": mq.Product(LINE).exact_to(61)},
     ),
-    "wtp": (lambda terms: mq.MixedLogit(f"choice ~ {terms}", CHOICES, **IDS, price="x"), {"cov": "opg"}),
+    "wtp": (
+        lambda terms: mq.MixedLogit(f"choice ~ {terms}", CHOICES.eval("x = -x"), **IDS, price="x"),
+        {"cov": "opg"},
+    ),
     "probit": (
         lambda terms: mq.MultinomialProbit(f"choice ~ {terms}", CHOICES, **IDS),
         {"inner": mq.Product(mq.Uniform(1)).exact_to(61)},
