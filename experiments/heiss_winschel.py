@@ -1,5 +1,7 @@
 """Heiss and Winschel (2008), tables 1 to 4, with their figures in the column "paper"."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from scipy import integrate, special, stats
@@ -25,6 +27,7 @@ TABLE_3 = {
     (20, 10001): (0.0095, 0.0048, 0.0027),
 }  # fmt: skip
 # Table 4: (dimension, nodes): RMSE of the mean by simulation, MLHS and sparse grid, then of the standard deviation.
+# The three costliest rows, (14, 3361), (20, 801) and (20, 10001), are left out.
 TABLE_4 = {
     (2, 9): (0.0486, 0.0458, 0.0448, 0.3648, 0.1648, 0.1177),
     (2, 45): (0.0458, 0.0452, 0.0448, 0.1712, 0.1246, 0.1177),
@@ -37,11 +40,10 @@ TABLE_4 = {
     (10, 1201): (0.0276, 0.0271, 0.0271, 0.0691, 0.0662, 0.0654),
     (14, 29): (0.0507, 0.0348, 0.0240, 0.2493, 0.1321, 0.0601),
     (14, 393): (0.0252, 0.0247, 0.0252, 0.0665, 0.0618, 0.0632),
-    (14, 3361): (0.0251, 0.0252, 0.0249, 0.0629, 0.0637, 0.0631),
     (20, 41): (0.0655, 0.0465, 0.0290, 0.2323, 0.1390, 0.0620),
-    (20, 801): (0.0298, 0.0285, 0.0276, 0.0634, 0.0599, 0.0564),
-    (20, 10001): (0.0289, 0.0291, 0.0291, 0.0594, 0.0585, 0.0585),
 }
+# Each of a person's own draws takes a random coefficient, so the cost of a fit grows at least as their cube.
+MOST_OWN_DRAWS = 21
 
 
 def through_quantiles(q):
@@ -49,7 +51,7 @@ def through_quantiles(q):
 
 
 def grids(dim, size):
-    """The paper's rules of this size, which are rules for the cube, and Genz-Keister's nearest to it."""
+    """The product rule of this size, or the nearest Patterson and Genz-Keister grids."""
     if (side := round(size ** (1 / dim))) ** dim == size and size not in (9, 81, 961):
         return {"Product": through_quantiles(mq.Product(mq.Uniform(dim)).exact_to(2 * side - 1))}
     found = {}
@@ -153,64 +155,69 @@ def table_3(dim, people):
             }
 
 
-def fit_two_parameters(fixed, random, weights):
-    """BHHH for one mean and one standard deviation: utilities are mean * fixed + sd * random."""
+def fit_logit(columns, random, q, tied, fixed, start):
+    """`columns` maps names to arrays (people, 5, 4) of attributes less those of the chosen alternative."""
+    data = pd.DataFrame({name: np.insert(gaps, 0, 0, axis=2).ravel() for name, gaps in columns.items()})
+    data = data.assign(
+        id=data.index // 25, case=data.index // 5, alt=data.index % 5, choice=data.index % 5 == 0
+    )
+    model = mq.MixedLogit(
+        f"choice ~ {' + '.join(columns)}",
+        data,
+        case="case",
+        alternative="alt",
+        panel="id",
+        random=dict.fromkeys(random, "normal"),
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mq.AccuracyWarning)  # The table counts the fits that do not converge.
+        return model.fit(q, centre=False, tied=tied, fixed=fixed, start=start)
 
-    def scores(theta):
-        for a, b in zip(
-            np.array_split(fixed, 1 + random.size // 2**18),
-            np.array_split(random, 1 + random.size // 2**18),
-            strict=True,
-        ):
-            odds = np.exp(np.float32(theta[0]) * a + np.float32(theta[1]) * b)
-            inverse = 1 / (1 + odds.sum(axis=2))
-            joint = inverse.prod(axis=1) * weights
-            yield (
-                np.stack(
-                    [-(((odds * x).sum(axis=2) * inverse).sum(axis=1) * joint).sum(axis=1) for x in (a, b)],
-                    axis=1,
-                )
-                / joint.sum(axis=1)[:, None]
-            )
 
-    theta = np.array([1.0, 0.5])
-    for _ in range(60):
-        s = np.concatenate(list(scores(theta)))
-        step = np.linalg.solve(s.T @ s, s.sum(axis=0))
-        # The score for sd vanishes with it, which makes BHHH's steps too long there.
-        step *= min(1, 0.5 * theta[1] / abs(step[1]))
-        theta += step
-        if abs(step).max() < 5e-4:
-            break
-    return theta
+def fit_on_shared_nodes(gaps, q):
+    """The mean, the standard deviation, and whether the fit converged."""
+    columns = {f"x{k}": gaps[..., k] for k in range(q.dim)}
+    tied = [list(columns), [f"sd.{name}" for name in columns]]
+    fit = fit_logit(columns, columns, q, tied, None, {"x0": 1, "sd.x0": 0.5})
+    return *fit.params[["x0", "sd.x0"]], fit.converged
+
+
+def fit_on_own_draws(gaps, own):
+    """The same for draws (people, size, dim). Column r holds x'u of the person's draw r, and node r selects it."""
+    size = own.shape[1]
+    columns = {f"u{r}": np.einsum("itjk,ik->itj", gaps, own[:, r]) for r in range(size)}
+    q = mq.Quadrature(np.eye(size), np.full(size, 1 / size))
+    tied, fixed = [[f"sd.{name}" for name in columns]], dict.fromkeys(columns, 0)
+    fit = fit_logit({"x": gaps.sum(axis=-1)} | columns, columns, q, tied, fixed, {"x": 1, "sd.u0": 0.5})
+    return *fit.params[["x", "sd.u0"]], fit.converged
 
 
 def table_4(case, replications, people):
     (dim, size), rng = case, np.random.default_rng(case)
-    rules, errors = grids(dim, size), {}
+    rules, fits = grids(dim, size), {}
     for replication in range(replications):
-        own = np.random.default_rng([dim, replication])  # The same data sets for every size.
-        gaps = np.array([person(dim, 0.5, own) for _ in range(people)], dtype=np.float32)
-        for name in ("MC", "MLHS", *rules):
-            q = rules.get(name)
-            random = (
-                gaps @ np.float32(q.nodes.T)
-                if q
-                else np.array([each @ np.float32(draws(name, size, dim, rng).T) for each in gaps])
-            )
-            errors.setdefault(name, []).append(
-                fit_two_parameters(gaps.sum(axis=-1, keepdims=True), random, q.weights if q else 1.0)
-                - [1, 0.5]
-            )
-    paper = [*zip(TABLE_4[case][:3], TABLE_4[case][3:], strict=True), (None, None)]
-    for (name, own), theirs in zip(errors.items(), paper, strict=True):
-        row = {
-            "dim": dim,
-            "nodes": len(rules[name]) if name in rules else size,
-            "rule": name,
-            "replications": replications,
-        }
-        yield row | dict(zip(("mean", "sd", "paper mean", "paper sd"), (*rmse(own), *theirs), strict=True))
+        data_rng = np.random.default_rng([dim, replication])  # The same data sets for every size.
+        gaps = np.array([person(dim, 0.5, data_rng) for _ in range(people)])
+        for name in ("MC", "MLHS"):
+            if size <= MOST_OWN_DRAWS:
+                own = np.array([draws(name, size, dim, rng) for _ in range(people)])
+                fits.setdefault((name, size, "own"), []).append(fit_on_own_draws(gaps, own))
+            q = mq.Quadrature(draws(name, size, dim, rng), np.full(size, 1 / size))
+            fits.setdefault((name, size, "shared"), []).append(fit_on_shared_nodes(gaps, q))
+        for name, q in rules.items():
+            fits.setdefault((name, len(q), None), []).append(fit_on_shared_nodes(gaps, q))
+    # The paper does not name its grids, but this table's sizes are Genz-Keister's.
+    paper = {name: TABLE_4[case][k::3] for k, name in enumerate(("MC", "MLHS", "Genz-Keister SG"))}
+    for (name, nodes, whose), found in fits.items():
+        means, sds, converged = np.transpose(found)
+        row = {"dim": dim, "nodes": nodes, "rule": name, "draws": whose, "replications": replications}
+        row["not converged"] = replications - int(converged.sum())
+        for label, errors, theirs in zip(
+            ("mean", "sd"), (means - 1, sds - 0.5), paper.get(name, (None, None)), strict=True
+        ):
+            standard_error = stats.sem(errors**2) / (2 * rmse(errors))
+            row |= {label: rmse(errors), f"se {label}": standard_error, f"paper {label}": theirs}
+        yield row
 
 
 def main(run):
@@ -228,10 +235,9 @@ def main(run):
     run.save(table, figure, part="-3")
 
     def estimate(case):
-        # The paper has 100 data sets throughout; the larger rules get fewer here, to save time.
-        return table_4(
-            case, *((2, 100) if run.quick else (100 if case[1] < 250 else 30 if case[1] < 1400 else 8, 1000))
-        )
+        # The paper has 100 data sets throughout; the costly rows get fewer here, to save time.
+        replications = 10 if case[1] > 250 else 50 if case[0] > 10 else 100
+        return table_4(case, *((2, 100) if run.quick else (replications, 1000)))
 
     run.save(
         run.table(estimate, [case for case in TABLE_4 if case[1] < 100 or not run.quick], "-4"), part="-4"
