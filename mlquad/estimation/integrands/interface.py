@@ -70,7 +70,7 @@ class Batch:
     nodes_at: Callable[[Array], Nodes]  # centred nodes follow theta
     is_centred: bool
     drift: Array | None  # (n, dim, P): how they follow it, if known yet
-    couplings: Array | None  # (n, dim, K), for derivatives along a `Transport`
+    couplings: Array | None  # how nodes from a mixture follow it; see `Likelihood.coupling_shape`
     scale: Array  # a typical change of each parameter, for difference quotients
     bounds: tuple[Array, Array]
 

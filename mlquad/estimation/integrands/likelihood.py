@@ -62,7 +62,6 @@ class Likelihood(UnitIntegrand):
 
     has_node_scores = False  # The scores are exact, so the Hessian can be their difference quotient.
     posterior_kind = PosteriorKind.ANY
-    transported_indices = 0  # K, if its derivatives can follow a `Transport`
 
     @abstractmethod
     def log_phi(self, theta: Array, units: Array, points: Array) -> Array:
@@ -72,8 +71,12 @@ class Likelihood(UnitIntegrand):
     def posterior(self, batch: Batch, theta: Array, nodes: Nodes, wants_shape: bool) -> PosteriorMeans:
         """With `wants_shape` it must include the score's covariance and the nodes' moments."""
 
+    def coupling_shape(self, parameters: int) -> tuple[int, int]:
+        """That of a unit's couplings, which say how nodes from a mixture follow theta. By default they do not."""
+        return 0, 0
+
     def carried(self, mixture: Mixture, couplings: Array, old: Array, new: Array) -> tuple[Mixture, Array]:
-        """Where that transport takes a mixture and its couplings, between two values of theta."""
+        """Where those take a mixture, and what becomes of them, between two values of theta."""
         return mixture, couplings
 
     def log_likelihood(self, theta: Array, units: Array, nodes: Nodes) -> tuple[Array, int]:

@@ -34,7 +34,6 @@ class IndexLikelihood(Likelihood):
         self.work = work
         self.dim = mixing.dim
         self.measure = Normal(self.dim) if self.dim else None
-        self.transported_indices = mixing.size
         self._transport = Transport(mixing, scratch)
 
     def kernel_data(self, theta: Array) -> Any:
@@ -83,6 +82,9 @@ class IndexLikelihood(Likelihood):
     def log_phi(self, theta: Array, units: Array, points: Array) -> Array:
         size = points.shape[-1]
         return self.sum_over_nodes(theta, units, Nodes(points, np.zeros((1, size))), False).logs[:, :size]
+
+    def coupling_shape(self, parameters: int) -> tuple[int, int]:
+        return self.dim, self.mixing.size
 
     def carried(self, mixture: Mixture, couplings: Array, old: Array, new: Array) -> tuple[Mixture, Array]:
         return self._transport.carried(mixture, couplings, new - old)

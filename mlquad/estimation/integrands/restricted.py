@@ -25,7 +25,6 @@ _FACTS = (
     "own_nodes",
     "has_node_scores",
     "posterior_kind",
-    "transported_indices",
 )
 
 
@@ -54,6 +53,9 @@ class _Restricted(UnitIntegrand):
 
 
 class _RestrictedLikelihood(_Restricted, Likelihood):
+    def coupling_shape(self, parameters: int) -> tuple[int, int]:
+        return self._whole.coupling_shape(len(self._constraints.parameters))
+
     def carried(self, mixture: Mixture, couplings: Array, old: Array, new: Array) -> tuple[Mixture, Array]:
         return self._whole.carried(
             mixture, couplings, self._constraints.expand(old), self._constraints.expand(new)

@@ -2,14 +2,17 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
+from mlquad.estimation.integrands.affine_drift import drifted_means, drifted_mixture, drifted_nodes
 from mlquad.estimation.integrands.interface import Batch, Contributions, Nodes, NotFiniteError, UnitIntegrand
 from mlquad.estimation.integrands.likelihood import Likelihood, PosteriorMeans, means_from_nodes
 from mlquad.estimation.parameters.constraints import Constraints
 from mlquad.estimation.parameters.parameter_map import ParameterMap
+from mlquad.levels.centring.mixture import Mixture
 from mlquad.levels.user_calls import block_size, broadcast_values, values_by_row
 from mlquad.measures import Normal
 from mlquad.rules.hierarchy import Hierarchy
@@ -105,10 +108,30 @@ class UserLikelihood(UserIntegrand, Likelihood):
         logs = self.log_phi(theta, batch.units, nodes.points) + nodes.log_weights
         scores = self._parameter_scores(batch, theta, nodes.points)
         differenced = 0 if self.has_node_scores else len(theta)
-        if batch.is_centred:
-            scores = np.concatenate([scores, self._shift_scores(theta, batch.units, nodes.points)], axis=1)
-            differenced += self.dim
-        return means_from_nodes(logs, scores, nodes, wants_shape, logs.size * (1 + 2 * differenced))
+        evaluations = logs.size * (1 + 2 * differenced)
+        if not batch.is_centred:
+            return means_from_nodes(logs, scores, nodes, False, evaluations)
+        pull = self._shift_scores(theta, batch.units, nodes.points)
+        evaluations += logs.size * 2 * self.dim
+        if batch.couplings is not None:
+            return drifted_means(logs, scores, pull, nodes, batch.couplings, wants_shape, evaluations)
+        return means_from_nodes(logs, np.concatenate([scores, pull], axis=1), nodes, wants_shape, evaluations)
+
+    def evaluate(self, batch: Batch) -> Contributions:
+        couplings = batch.couplings
+        if couplings is None:
+            return super().evaluate(batch)
+        nodes = batch.nodes_at(batch.theta)
+        following = replace(
+            batch, nodes_at=lambda theta: drifted_nodes(nodes, couplings, theta - batch.theta)
+        )
+        return super().evaluate(following)
+
+    def coupling_shape(self, parameters: int) -> tuple[int, int]:
+        return self.dim * (1 + self.dim), parameters
+
+    def carried(self, mixture: Mixture, couplings: Array, old: Array, new: Array) -> tuple[Mixture, Array]:
+        return drifted_mixture(mixture, couplings, new - old), couplings
 
     def _parameter_scores(self, batch: Batch, theta: Array, points: Array) -> Array:
         """The gradient of log phi in theta, (n, P, m)."""

@@ -1,6 +1,6 @@
-"""Each unit's mixture at one theta, with what carries it to another."""
+"""Each unit's mixture at one theta, with the couplings by which its likelihood carries it to another."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,28 +14,18 @@ from mlquad.support.checks import Array
 
 @dataclass(frozen=True)
 class MixtureProposal:
-    """A likelihood with a transport has `couplings` (n, dim, K). Any other has `shifts` (n, dim, P), its drift."""
-
     anchor: Array
     mixture: Mixture
-    couplings: Array | None = None
-    shifts: Array | None = None
+    couplings: Array | None = None  # None after a fit, when theta no longer moves
 
     def __getitem__(self, units: Array) -> "MixtureProposal":
         couplings = None if self.couplings is None else self.couplings[units]
         return MixtureProposal(self.anchor, self.mixture[units], couplings)
 
     def carried_to(self, theta: Array, likelihood: Likelihood) -> "MixtureProposal":
-        if np.array_equal(theta, self.anchor):
+        if self.couplings is None or np.array_equal(theta, self.anchor):
             return self
-        if self.couplings is not None:
-            return MixtureProposal(
-                theta, *likelihood.carried(self.mixture, self.couplings, self.anchor, theta)
-            )
-        if self.shifts is None:
-            return replace(self, anchor=theta)
-        moved = self.mixture.carried((self.shifts @ (theta - self.anchor))[:, None])
-        return replace(self, anchor=theta, mixture=moved)
+        return MixtureProposal(theta, *likelihood.carried(self.mixture, self.couplings, self.anchor, theta))
 
     def held_at(self, theta: Array) -> "MixtureProposal":
         """For means at theta, which is a short step from the anchor."""

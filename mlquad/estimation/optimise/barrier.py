@@ -4,6 +4,7 @@ A zero pivot makes a stationary point that is none in terms of the covariance, a
 rough fit towards it.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +40,7 @@ class Barrier(NamedTuple):
         inverses[self.pivots] = 1 / local.theta[self.pivots]
         gradient = local.gradient + self.strength * inverses
         hessian = local.hessian - self.strength * np.diag(inverses**2)
-        return Local(local.theta, local.value + self.value(local.theta), gradient, hessian, local.totals)
+        return replace(local, value=local.value + self.value(local.theta), gradient=gradient, hessian=hessian)
 
 
 class WithBarrier:
@@ -72,4 +73,4 @@ class WithBarrier:
         return None
 
     def reached(self, local: Local) -> None:
-        self._objective.reached(likelihood_local(local.theta, local.totals))
+        self._objective.reached(likelihood_local(local.theta, local.totals, self._objective.weights))

@@ -30,7 +30,7 @@ class LikelihoodObjective(Objective):
         return float(self._pass(theta, wants_derivatives=False).unit_values.sum())
 
     def local(self, theta: Array) -> Local:
-        return likelihood_local(theta, self._pass(theta))
+        return likelihood_local(theta, self._pass(theta), self.weights)
 
     def inference(self, optimum: Optimum) -> Inference:
         local = optimum.local
@@ -72,8 +72,9 @@ class LikelihoodObjective(Objective):
         return statistics, unit_values
 
 
-def likelihood_local(theta: Array, totals: Totals) -> Local:
-    return Local(theta, float(totals.unit_values.sum()), totals.score, totals.curvature, totals)
+def likelihood_local(theta: Array, totals: Totals, weights: Array) -> Local:
+    least = 1e-3 * np.einsum("np,np->p", totals["scores"], totals["scores"]) * min(weights.mean(), 1)
+    return Local(theta, float(totals.unit_values.sum()), totals.score, totals.curvature, totals, least)
 
 
 def value_error(totals: Totals, weights: Array) -> float:

@@ -30,6 +30,14 @@ class Local:
     gradient: Array
     hessian: Array
     totals: Any
+    # Far out, a log-likelihood can be all but linear. This much curvature then still gives each parameter a unit.
+    least_curvature: Any = 0.0
+
+    def scale(self, earlier: Array | float) -> Array:
+        """It forgets slowly, so that a curvature passing through zero does not unleash its parameter."""
+        return np.maximum(
+            np.sqrt(np.maximum(np.abs(np.diag(self.hessian)), self.least_curvature)), earlier / 2
+        )
 
 
 class Smooth(Protocol):
@@ -102,8 +110,7 @@ def maximise(
     setback = ""
     for remaining in range(iterations, -1, -1):
         objective.reached(local)
-        # The scale forgets slowly, so that a curvature passing through zero does not unleash its parameter.
-        scale = np.maximum(np.sqrt(np.abs(np.diag(local.hessian))), scale / 2)
+        scale = local.scale(scale)
         model = Quadratic(objective, local, scale)
         if model.distance <= tolerance:
             return Optimum(local, model.interior, model.newton, model.distance, None)

@@ -34,9 +34,7 @@ class Walk:
 
     def _model(self, local: Local) -> Quadratic:
         seen = self._seen(local)
-        return Quadratic(
-            self._objective, seen, np.maximum(np.sqrt(np.abs(np.diag(seen.hessian))), self._scale / 2)
-        )
+        return Quadratic(self._objective, seen, seen.scale(self._scale))
 
     @property
     def is_stalled(self) -> bool:

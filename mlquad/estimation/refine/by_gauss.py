@@ -3,8 +3,9 @@
 Each unit gets a Gauss rule, centred on its mode at every theta (adaptive Gauss-Hermite quadrature). For a normal
 posterior the integrand is then constant, the score quadratic and the Hessian quartic, so degree 5 is exact.
 
-Otherwise the error of a level is taken to be each unit's whole change from the level below, without letting units
-cancel. Where that does not fall quickly, as when a large variance makes the likelihood a near step, random nodes
+Otherwise a level is judged by each unit's change from the level below, without letting units cancel. The level below
+is also tried shifted by half its spacing, because two symmetric rules can err alike at a step.
+Where the change does not fall quickly, as when a large variance makes the likelihood a near step, random nodes
 are better, and the strategy gives way.
 """
 
@@ -30,15 +31,16 @@ from mlquad.rules.defaults import exact_normal_rule
 from mlquad.rules.hierarchy import Hierarchy
 from mlquad.support.checks import Array
 
-# By dimension, the nodes a coordinate of each level. The climb uses the third.
-_POINTS = {1: (5, 9, 16, 32, 64, 128), 2: (2, 3, 4, 8, 12, 20, 32)}
-_FIRST_LEVEL = 3
+# By dimension, the nodes a coordinate of each level. The first serves only to judge the second.
+_POINTS = {1: (9, 16, 32, 64, 128), 2: (3, 4, 7, 12, 20, 32)}
+_FIRST_LEVEL = 2
 _EXACT_DEGREE = 5
 _MOST_STEPS = 200
 # In standard errors: how closely a level is climbed before its error is known.
 _NEAR = 0.3
-# A change of one level may be small by accident, so this share of the change before it counts too.
-_EARLIER_SHARE = 1 / 16
+# On 6,000 random logit and Poisson groups with deviations up to 40, the larger change fell short of the error in 1 to
+# 12% of them, depending on the level, and twice that change in at most 3%.
+_SAFETY = 2
 
 
 def gauss_rule(likelihood: Likelihood) -> Hierarchy | None:
@@ -147,9 +149,12 @@ class ByGauss:
     def _assessed(self, point: Reached, optimum: Optimum) -> Estimate:
         bench = self._bench
         level = point.design.tiers[0].level
-        coarser = [
-            self._on(replace(point.design, tiers=[bench.everyone_at(level - back)])) for back in (1, 2)
-        ]
+        below = replace(point.design, tiers=[bench.everyone_at(level - 1)])
+        proposal = point.design.proposal
+        assert isinstance(proposal, Proposal)
+        half_spacing = np.pi / 2 / np.sqrt(_POINTS[bench.integrand.dim][level - 2])
+        shifted = replace(proposal, centre=proposal.centre + half_spacing * proposal.factor.sum(axis=-1))
+        coarser = [self._on(below), self._on(replace(below, proposal=shifted))]
         self._keep(point)
         found, influence = bench.summarise(optimum)
         bench.require_finite_maximum(found)
@@ -164,6 +169,6 @@ class ByGauss:
 
 
 def _bound(by_level: list[Array]) -> Array:
-    """From each unit's values on a level and on the two below it."""
-    fine, middle, coarse = by_level
-    return np.maximum(np.abs(fine - middle), _EARLIER_SHARE * np.abs(middle - coarse)).sum(axis=0)
+    """From each unit's values on a level, and on the two rules that judge it."""
+    fine, below, shifted = by_level
+    return _SAFETY * np.maximum(np.abs(fine - below), np.abs(fine - shifted)).sum(axis=0)

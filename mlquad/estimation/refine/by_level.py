@@ -21,6 +21,9 @@ _FEWEST_NODES = 3
 _LARGEST_FAILED_SIZE = 20_000
 # About what a refit takes from the last level's estimate.
 _PASSES = 5
+# A fit that fails on this many levels in a row, with this many nodes a coordinate, will fail on finer ones too.
+_MOST_FAILURES = 3
+_TELLING_SIZE = 12
 
 
 class ByLevel:
@@ -30,6 +33,7 @@ class ByLevel:
         self._begin = begin
         self._history: list[Array] = []  # the estimates and llf of an unbroken run of successful levels
         self._latest: Estimate | None = None
+        self._failures = 0  # in a row
         self._setback: NotFiniteError | None = None
 
     def run(self) -> Estimate:
@@ -48,6 +52,8 @@ class ByLevel:
                 continue
             if self._has_settled(found, level):
                 return found
+            if self._failures == _MOST_FAILURES:
+                break
         return self._best_so_far()
 
     def _levels(self) -> Iterator[int]:
@@ -65,7 +71,10 @@ class ByLevel:
         found.method = bench.method(f"{self._rule.size(level):,} nodes each")
         if found.failure is not None or found.flat.any():
             self._history = []
+            if self._rule.size(level) >= _TELLING_SIZE**self._rule.dim or self._rule.size(level) > 1000:
+                self._failures += 1
             return False
+        self._failures = 0
         self._begin = self._begin._replace(theta=found.free, starts=1)
         self._history.append(np.append(found.params, found.statistics.get("llf", 0.0)))
         if self._rule.is_exact(level):

@@ -111,8 +111,6 @@ class ByMixture:
         mixture = Mixture(proposal.mixture.centres.copy(), proposal.mixture.covariances.copy())
         mixture.centres[units] = totals["centres"][units]
         mixture.covariances[units] = totals["covariances"][units]
-        if proposal.couplings is None:
-            return MixtureProposal(proposal.anchor, mixture, shifts=totals["drift"])
         return MixtureProposal(proposal.anchor, mixture, totals["couplings"])
 
     def _keep(self, survey: Survey) -> Survey:
@@ -129,7 +127,7 @@ class ByMixture:
         stream = None
         if on_same_nodes:
             assert isinstance(survey.design.proposal, MixtureProposal)
-            proposal = replace(survey.design.proposal, shifts=proposal.shifts)
+            proposal = survey.design.proposal
             stream = survey.design.stream
         noise_distance = self._noise_distance(survey)
         try:
@@ -167,13 +165,12 @@ class ByMixture:
         weights = bench.weights
         self._walk = walk = Walk(bench.objective, Barrier.for_start(bench.constraints.pivots, start, weights))
         levels = np.full(len(weights), self._first_level)
-        indices = self._likelihood.transported_indices
-        couplings = np.zeros((len(weights), dim, indices)) if indices else None
+        couplings = np.zeros((len(weights), *self._likelihood.coupling_shape(len(start))))
         survey = self._keep(
             self._survey(start, MixtureProposal(start, self._scouted(start, None), couplings), levels)
         )
-        if indices:  # The first survey's derivatives had no couplings yet.
-            survey = self._keep(self._survey(start, survey.refitted, levels))
+        # The first survey's derivatives had no couplings yet.
+        survey = self._keep(self._survey(start, survey.refitted, levels))
         idle = 0
         for _ in range(_MOST_APPROACH_STEPS):
             if (
@@ -229,7 +226,7 @@ class ByMixture:
             failure = assessed.optimum.failure or "the steps do not settle"
         found = assessed.found
         found.failure = failure
-        found.method = bench.method(f"in mixtures, {describe_nodes(self._sizes[survey.levels])}")
+        found.method = bench.method(f"in mixtures, {describe_nodes(self._sizes[survey.levels])}", self._rule)
         return found
 
     def _plan(self, survey: Survey, assessed: Assessment, is_starved: Array, *, is_first: bool) -> Array:

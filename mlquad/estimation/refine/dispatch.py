@@ -52,7 +52,12 @@ def estimate(
                 bench.require_finite_maximum(found)
             verify(bench, found)
         except NoFiniteMaximumError as error:
-            return replace(best_so_far(bench, str(error)), has_maximum=False)
+            found = best_so_far(bench, str(error))
+            # Both are distances from a maximum.
+            found.statistics["llf_error"] = np.nan
+            return replace(
+                found, has_maximum=False, error=np.where(criterion.constraints.is_fixed, 0, np.nan)
+            )
         except (BudgetError, KeyboardInterrupt) as error:
             if not may_stop_short or bench.objective.latest is None:
                 raise
@@ -110,6 +115,9 @@ def _by_strategy(bench: Workbench) -> Estimate:
 def _with_second_opinion(bench: Workbench) -> Estimate:
     """The user's rule can only be centred on one component, which may lose part of a posterior on every level."""
     reference = ByMixture(bench, DEFAULT).run()
+    verify(bench, reference)
+    if reference.failure is not None or reference.flat.any():
+        return reference
     if bench.rule.offers(Replicable):
         found = ByUnit(bench, gives_way=False).run(reference.free)
     else:

@@ -8,15 +8,17 @@ import numpy as np
 
 from mlquad.estimation.integrands.interface import NotFiniteError
 from mlquad.estimation.optimise.covariance import inverse_on, score_spread, standard_errors
+from mlquad.estimation.optimise.likelihood_objective import score_noise
 from mlquad.estimation.optimise.trust_region import Local, Optimum
 from mlquad.estimation.refine.estimate import Estimate
 from mlquad.estimation.refine.workbench import Workbench
 from mlquad.support.checks import Array
 
-# The information that the scores show in a direction, over what the Hessian claims, below which it is suspect.
-_SUSPECT_RATIO = 0.01
+# The information that the scores show in a direction, over what the Hessian claims, below which they have vanished.
+# An estimate within its tolerance leaves about this much to integration error.
+_VANISHED = 0.002
 # The Hessian's own curvature there, relative to its diagonal, above which no ridge can hide.
-_CLEAR_CURVATURE = 0.05
+_CLEAR_CURVATURE = 0.5
 # In standard errors.
 _RIDGE_PROBE = 0.3
 _OUTWARD_PROBE = 2.0
@@ -42,13 +44,17 @@ def verify(bench: Workbench, found: Estimate) -> None:
         found.failure = _unbounded(bench, found)
 
 
-def _least_information(bench: Workbench, local: Local, interior: Array, root: Array) -> tuple[float, Array]:
-    """The smallest ratio of the scores' spread to the Hessian, and its direction, one standard error long."""
-    scores = local.totals["scores"][:, interior] @ root
-    ratios, axes = np.linalg.eigh(score_spread(scores, bench.weights, None))
+def _least_information(bench: Workbench, local: Local, interior: Array, root: Array) -> tuple[bool, Array]:
+    """Whether the scores vanish in some direction, and the one where they are least, a standard error long."""
+    ratios, axes = np.linalg.eigh(
+        score_spread(local.totals["scores"][:, interior] @ root, bench.weights, None)
+    )
     direction = np.zeros(len(interior))
     direction[interior] = root @ axes[:, 0]
-    return float(ratios[0]), direction
+    noise = 0.0
+    if "deviations" in local.totals:
+        noise = float(direction @ score_noise(local.totals, np.sqrt(bench.weights)) @ direction)
+    return bool(ratios[0] < min(ratios[-1], 1) * _VANISHED + min(2 * noise, 0.05)), direction
 
 
 def _ridge(bench: Workbench, optimum: Optimum) -> Array | None:
@@ -59,7 +65,8 @@ def _ridge(bench: Workbench, optimum: Optimum) -> Array | None:
     """
     local = optimum.local
     interior = optimum.interior
-    if np.count_nonzero(bench.weights) <= interior.sum() + 2:
+    if np.count_nonzero(bench.weights) < 2 * interior.sum() + 5:
+        # So few units' scores can vanish by chance.
         return None
     information = -local.hessian[np.ix_(interior, interior)]
     units = np.sqrt(np.diag(information))
@@ -67,19 +74,17 @@ def _ridge(bench: Workbench, optimum: Optimum) -> Array | None:
     if not 0 < values[0] < _CLEAR_CURVATURE:
         return None
     root = axes / np.sqrt(values) / units[:, None]
-    ratio, direction = _least_information(bench, local, interior, root)
+    has_vanished, direction = _least_information(bench, local, interior, root)
     length = float(np.linalg.norm(direction[interior] * units))
-    if ratio > _SUSPECT_RATIO or length**-2 > _CLEAR_CURVATURE:
+    if not has_vanished or length**-2 > _CLEAR_CURVATURE:
         return None
+    # Along a ridge a standard error can be vast. The scores of an identified model grow well before that.
     move = min(_RIDGE_PROBE, 0.1 * bench.objective.reach / length)
     try:
         nearby = bench.objective.local(np.clip(local.theta + move * direction, *bench.runner.bounds))
     except NotFiniteError:
         return None
-    rounding = 1e-10 * length**2
-    return (
-        direction if _least_information(bench, nearby, interior, root)[0] < 0.1 * move**2 + rounding else None
-    )
+    return direction if _least_information(bench, nearby, interior, root)[0] else None
 
 
 def _unbounded(bench: Workbench, found: Estimate) -> str | None:

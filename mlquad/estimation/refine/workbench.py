@@ -97,9 +97,9 @@ class Workbench:
         step = np.abs(self.constraints.jacobian(found.free) @ optimum.step)
         return step if optimum.failure else 0.1 * step
 
-    def method(self, nodes: str) -> str:
+    def method(self, nodes: str, rule: Hierarchy | None = None) -> str:
         """How the fit integrated, for its summary."""
-        name = repr(self.rule).split("(")[0]
+        name = repr(rule or self.rule).split("(")[0]
         return f"centred {name}, {nodes}" if self.is_centred else f"{name}, {nodes}"
 
     def summarise(self, optimum: Optimum) -> tuple[Estimate, Array]:

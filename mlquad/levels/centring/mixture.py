@@ -105,9 +105,9 @@ class Mixture:
         covariances = kept + measured - move[..., None] * move[..., None, :]
         return Mixture(self.centres + move, _narrowed(covariances)), effective
 
-    def carried(self, shifts: Array, maps: Array | None = None) -> "Mixture":
+    def carried(self, shifts: Array, maps: Array) -> "Mixture":
         """Each component moved by its shift (n, FITTED or 1, dim), and its shape by a linear map."""
-        covariances = self.covariances if maps is None else _narrowed(maps @ self.covariances @ maps.mT)
+        covariances = _narrowed(maps @ self.covariances @ maps.mT)
         return Mixture(self.centres + shifts, covariances)
 
     def distances(self, points: Array) -> Array:

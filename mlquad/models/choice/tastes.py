@@ -96,7 +96,9 @@ class Tastes:
             if kind in LOGNORMALS:
                 means[column] = np.log(max(LOGNORMALS[kind] * plain[column], _LEAST_START * unit))
             elif kind == "censored-normal":
-                means[column] = max(plain[column], 0)
+                # If the data want the other sign, only a few people can have this one. Starting with half of them
+                # would shrink the spread to nothing, where the likelihood is flat.
+                means[column] = plain[column] if plain[column] > 0 else -1.5 * unit
             widths.append(_LOG_SPREAD_START if kind in LOGNORMALS else 0.7 * unit / _BOUNDED.get(kind, 1))
         return {"mean": means, "covariance": self.covariance.from_factor(np.diag(widths))}
 

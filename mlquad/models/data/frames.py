@@ -130,12 +130,17 @@ def starts_of(sorted_codes: Array) -> Array:
     return np.flatnonzero(np.r_[True, sorted_codes[1:] != sorted_codes[:-1], True])
 
 
+def row_signatures(rows: Array) -> Array:
+    """A number for each row that differs for different rows, and does not depend on the columns' units."""
+    sizes = np.sqrt(np.einsum("ij,ij->j", rows, rows) / max(len(rows), 1))
+    return np.sin(1 + rows @ (np.sqrt(np.arange(2, 2 + len(sizes))) / np.where(sizes > 0, sizes, 1)))
+
+
 def content_order(rows: Array, starts: Array) -> Array:
     """An order of the units that depends on their numbers alone, not on labels, row order or units of measurement.
 
     Random nodes are dealt out in this order, so that equivalent files give the same fit.
     """
-    sizes = np.sqrt(np.einsum("ij,ij->j", rows, rows) / max(len(rows), 1))
-    mixed = np.sin(1 + rows @ (np.sqrt(np.arange(2, 2 + len(sizes))) / np.where(sizes > 0, sizes, 1)))
+    mixed = row_signatures(rows)
     units = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
     return np.argsort(np.bincount(units, mixed, len(starts) - 1).round(7), kind="stable")

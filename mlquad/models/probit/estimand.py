@@ -65,6 +65,21 @@ class ProbitEstimand(Estimand[ProbitFit]):
 
     def check(self, constraints: Constraints) -> None:
         self._differences.gram.require_full_rank(constraints.directions_in("mean"))
+        if not self.tastes.kinds:
+            self._require_enough_situations(constraints)
+
+    def _require_enough_situations(self, constraints: Constraints) -> None:
+        """Cases with the same alternatives and attributes tell only one set of choice probabilities."""
+        layout = self.choices.layout
+        rows = np.c_[layout.alternatives, self.choices.x]
+        signatures = np.add.reduceat(frames.row_signatures(rows), layout.case_starts[:-1]).round(9)
+        distinct = np.unique(signatures, return_index=True)[1]
+        known = int((np.diff(layout.case_starts)[distinct] - 1).sum())
+        if known < constraints.count:
+            raise ValueError(
+                f"the cases differ so little that they tell only {known} choice probabilities, which cannot identify "
+                f"{constraints.count} parameters. Add attributes that vary, or fix {', '.join(self.errors.names)}."
+            )
 
     def default_start(self, constraints: Constraints, options: Options, meter: Meter) -> Array:
         plain = plain_logit(self.choices, self._differences, self.tastes, constraints, meter, _LOGIT_SCALE)
