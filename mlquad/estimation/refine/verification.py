@@ -44,8 +44,8 @@ def verify(bench: Workbench, found: Estimate) -> None:
         found.failure = _unbounded(bench, found)
 
 
-def _least_information(bench: Workbench, local: Local, interior: Array, root: Array) -> tuple[bool, Array]:
-    """Whether the scores vanish in some direction, and the one where they are least, a standard error long."""
+def _least_information(bench: Workbench, local: Local, interior: Array, root: Array) -> tuple[float, Array]:
+    """The scores' least information, which is below 1 if they have vanished, and its direction, a standard error long."""
     ratios, axes = np.linalg.eigh(
         score_spread(local.totals["scores"][:, interior] @ root, bench.weights, None)
     )
@@ -54,7 +54,7 @@ def _least_information(bench: Workbench, local: Local, interior: Array, root: Ar
     noise = 0.0
     if "deviations" in local.totals:
         noise = float(direction @ score_noise(local.totals, np.sqrt(bench.weights)) @ direction)
-    return bool(ratios[0] < min(ratios[-1], 1) * _VANISHED + min(2 * noise, 0.05)), direction
+    return float(ratios[0] / (min(ratios[-1], 1) * _VANISHED + min(2 * noise, 0.05) + 1e-300)), direction
 
 
 def _ridge(bench: Workbench, optimum: Optimum) -> Array | None:
@@ -74,17 +74,25 @@ def _ridge(bench: Workbench, optimum: Optimum) -> Array | None:
     if not 0 < values[0] < _CLEAR_CURVATURE:
         return None
     root = axes / np.sqrt(values) / units[:, None]
-    has_vanished, direction = _least_information(bench, local, interior, root)
+    least, direction = _least_information(bench, local, interior, root)
     length = float(np.linalg.norm(direction[interior] * units))
-    if not has_vanished or length**-2 > _CLEAR_CURVATURE:
+    if least >= 1 or length**-2 > _CLEAR_CURVATURE:
         return None
     # Along a ridge a standard error can be vast. The scores of an identified model grow well before that.
     move = min(_RIDGE_PROBE, 0.1 * bench.objective.reach / length)
-    try:
-        nearby = bench.objective.local(np.clip(local.theta + move * direction, *bench.runner.bounds))
-    except NotFiniteError:
-        return None
-    return direction if _least_information(bench, nearby, interior, root)[0] else None
+    # Nodes that were centred here err far off, so shorter moves are tried too. Scores return in proportion to a move.
+    for share in (1, 0.1, 0.01):
+        try:
+            nearby = bench.objective.local(
+                np.clip(local.theta + share * move * direction, *bench.runner.bounds)
+            )
+        except NotFiniteError:
+            continue
+        if _least_information(bench, nearby, interior, root)[0] < share**2:
+            return direction
+        if least >= (share / 10) ** 2:
+            break
+    return None
 
 
 def _unbounded(bench: Workbench, found: Estimate) -> str | None:
