@@ -2,7 +2,7 @@
 
 A *survey* is one pass at one theta, on fresh nodes from mixtures that earlier passes have fitted. So its errors are
 honest, and theta never moves far on nodes that were made for another place. A step that makes the objective worse is
-undone. The fit *approaches* the maximum on few nodes, *scouts* for missed peaks, and then *refines*.
+undone. The fit *approaches* the maximum on few nodes and then *refines*, scouting for missed peaks at every stage.
 """
 
 from dataclasses import replace
@@ -189,10 +189,6 @@ class ByMixture:
     def _refine(self, survey: Survey) -> Estimate:
         bench = self._bench
         self._walk = walk = Walk(bench.objective)
-        theta = survey.local.theta
-        survey = survey._replace(
-            refitted=replace(survey.refitted, mixture=self._scouted(theta, survey.refitted.mixture))
-        )
         progress = Progress(bench, self._sizes[-1])
         earlier: Assessment | None = None  # the last one on other nodes
         doubts = 0
@@ -221,7 +217,11 @@ class ByMixture:
                 doubts += 1
             levels = self._plan(survey, assessed, is_starved, is_first=earlier is None)
             earlier = assessed
-            survey = self._step(survey, levels)
+            # A peak that was negligible can gain mass as theta moves.
+            scouted = replace(
+                survey.refitted, mixture=self._scouted(survey.local.theta, survey.refitted.mixture)
+            )
+            survey = self._step(survey._replace(refitted=scouted), levels)
         else:
             failure = assessed.optimum.failure or "the steps do not settle"
         found = assessed.found

@@ -127,12 +127,13 @@ def _with_second_opinion(bench: Workbench) -> Estimate:
     # Each is a 95% bound, and there are several. Twice their sum is not exceeded by chance.
     is_off = np.abs(found.params - reference.params) > 2 * (found.error + reference.error)
     allowed = 2 * (found.statistics["llf_error"] + reference.statistics["llf_error"]) + 1e-3
-    if is_off.any() or abs(found.statistics["llf"] - reference.statistics["llf"]) > allowed:
+    is_off = is_off.any() or abs(found.statistics["llf"] - reference.statistics["llf"]) > allowed
+    if is_off or found.failure is not None:
         found.error = gaps.params
         found.statistics["llf_error"] = gaps.llf
-        if found.failure is None and not found.meets(bench.options.tol):
+        if not found.meets(bench.options.tol):
             found.failure = (
-                f"the centred nodes of {bench.rule!r} miss part of some posteriors; use the default rule"
+                f"the centred nodes of {bench.rule!r} do not follow every posterior; use the default rule"
             )
     return found
 
