@@ -35,6 +35,9 @@ from mlquad.support.checks import Array
 
 # -M is at least the identity for a log-concave phi. Few nodes can put its mean far below what it truly is.
 _LEAST_CURVATURE = 0.5
+# A wall's curvature lies in rare nodes, whose scores are huge unless C is close to B^-1. Counting the data this many
+# times over adds a little smooth noise, which even nodes integrate well.
+_OVERSTATEMENT = 3.0
 
 
 class Transport:
@@ -143,4 +146,6 @@ class Transport:
 
 def _best_couplings(mixed: Array, curvature: Array) -> Array:
     values, axes = np.linalg.eigh(np.nan_to_num(-curvature))
-    return -(axes / np.maximum(np.abs(values), _LEAST_CURVATURE)[:, None]) @ axes.mT @ mixed
+    of_data = np.maximum(values - 1, 0)
+    boosts = np.where(values > 1, _OVERSTATEMENT * values / (1 + _OVERSTATEMENT * of_data), 1)
+    return -(axes * (boosts / np.maximum(np.abs(values), _LEAST_CURVATURE))[:, None]) @ axes.mT @ mixed

@@ -50,6 +50,8 @@ class ErrorBudget:
         # Variance is traded for work evenly where the nodes are in proportion to 2**(appetite + effort).
         appetite = np.log2(at_one_node / work) / (1 + _DECAY) - np.log2(sizes)
         total = np.maximum(self.variances.sum(axis=0), 1e-300)
+        # One node's large weight says little about the other units.
+        spread = _SHRINKAGE * (1 - self.variances.max(axis=0) / total)
 
         def plan(effort: float) -> Array:
             return np.clip(np.round(appetite + effort), 0, most).astype(int)
@@ -57,7 +59,7 @@ class ErrorBudget:
         def is_enough(effort: float) -> bool:
             shrunk = 2.0 ** (-_DECAY * plan(effort))
             # Units that seemed quiet were partly lucky, so some of the variance is spread over all.
-            left = (shrunk @ self.variances / total + _SHRINKAGE * shrunk.mean()) / (1 + _SHRINKAGE)
+            left = (shrunk @ self.variances / total + spread * shrunk.mean()) / (1 + spread)
             return bool((self.noise * np.sqrt(left) + self.bias * left <= _AIM * target).all())
 
         # From doubling nobody, to giving 70% of the units the most that they can get.

@@ -8,6 +8,9 @@ from mlquad.compiler.kernels import helper, kernel
 from mlquad.compiler.lanes import as_lanes, largest, ndtri, total
 from mlquad.support.checks import Array
 
+# The error comes from the largest weights, so EM counts them by more than their size where there are nodes enough.
+_EMPHASIS = 1.5
+
 
 @helper
 def _stretched_log_density(square: Any, dim: int, stretch: float) -> Any:
@@ -121,6 +124,8 @@ def weighted_moments(
             top = max(top, largest(logs[i, block]))
         power = 1.0
         effective[i] = reached = _effective_number(logs[i], top, power)
+        if _effective_number(logs[i], top, _EMPHASIS) > fewest / 2:
+            power = _EMPHASIS
         while reached < fewest and power > 1e-3:
             power *= 0.7
             reached = _effective_number(logs[i], top, power)
