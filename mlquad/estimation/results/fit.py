@@ -52,7 +52,8 @@ class Fit(Frozen):
 
     `params`, `bse`, `tvalues`, `pvalues` and `integration_error` are pandas Series. The last is a 95% bound
     on each estimate's distance from the one that exact integrals would give. `converged` is False if the
-    optimiser failed, a parameter is not identified, or the tolerance was missed; `notes` says which.
+    optimiser failed or was stopped, the maximum is not unique or not finite, or the tolerance was missed;
+    `notes` says which.
 
     Likelihood fits have `llf`, `llf_error`, `llf_obs`, `aic` and `bic`. GMM fits have `objective`,
     `j_statistic`, `j_df` and `j_pvalue`. Whatever does not apply is NaN.
