@@ -79,6 +79,10 @@ class Likelihood(UnitIntegrand):
         """Where those take a mixture, and what becomes of them, between two values of theta."""
         return mixture, couplings
 
+    def pooled(self, mixture: Mixture, couplings: Array, usual: Array, theta: Array) -> Array:
+        """The couplings to take derivatives along, given each unit's own and their mean."""
+        return couplings
+
     def log_likelihood(self, theta: Array, units: Array, nodes: Nodes) -> tuple[Array, int]:
         """(n,), and the evaluations it took."""
         logs = self.log_phi(theta, units, nodes.points) + nodes.log_weights

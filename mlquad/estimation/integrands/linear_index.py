@@ -89,6 +89,9 @@ class IndexLikelihood(Likelihood):
     def carried(self, mixture: Mixture, couplings: Array, old: Array, new: Array) -> tuple[Mixture, Array]:
         return self._transport.carried(mixture, couplings, new - old)
 
+    def pooled(self, mixture: Mixture, couplings: Array, usual: Array, theta: Array) -> Array:
+        return self._transport.pooled(mixture, couplings, usual, theta)
+
     def posterior(self, batch: Batch, theta: Array, nodes: Nodes, wants_shape: bool) -> PosteriorMeans:
         if batch.couplings is not None:
             return self._transport.posterior(

@@ -56,6 +56,9 @@ class _RestrictedLikelihood(_Restricted, Likelihood):
     def coupling_shape(self, parameters: int) -> tuple[int, int]:
         return self._whole.coupling_shape(len(self._constraints.parameters))
 
+    def pooled(self, mixture: Mixture, couplings: Array, usual: Array, theta: Array) -> Array:
+        return self._whole.pooled(mixture, couplings, usual, self._constraints.expand(theta))
+
     def carried(self, mixture: Mixture, couplings: Array, old: Array, new: Array) -> tuple[Mixture, Array]:
         return self._whole.carried(
             mixture, couplings, self._constraints.expand(old), self._constraints.expand(new)

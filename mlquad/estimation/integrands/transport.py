@@ -35,9 +35,6 @@ from mlquad.support.checks import Array
 
 # -M is at least the identity for a log-concave phi. Few nodes can put its mean far below what it truly is.
 _LEAST_CURVATURE = 0.5
-# A wall's curvature lies in rare nodes, whose scores are huge unless C is close to B^-1. Counting the data this many
-# times over adds a little smooth noise, which even nodes integrate well.
-_OVERSTATEMENT = 3.0
 
 
 class Transport:
@@ -128,15 +125,29 @@ class Transport:
         lower = np.maximum(columns[:, None], columns) * features + np.minimum(columns[:, None], columns)
         return slopes[:, lower] * pairs * pairs.mT - half - half.mT
 
+    def _slopes(self, mixture: Mixture, theta: Array) -> Array:
+        """B at each component's centre, (n, components, K, dim)."""
+        mixing = self._mixing
+        slopes = np.zeros((*mixture.centres.shape[:2], mixing.size, mixing.dim))
+        slopes[:, :, mixing.random] = (
+            mixing.factor(theta) * mixing.shape_slopes(mixture.centres.mT).mT[:, :, None]
+        )
+        return slopes
+
+    def pooled(self, mixture: Mixture, couplings: Array, usual: Array, theta: Array) -> Array:
+        """Applies the usual coupling to what a unit's own leaves of g.
+
+        A wall in a posterior's tail shows in too few nodes to raise that unit's coupling, but their scores are huge.
+        Coupling it more adds only smooth noise, which even nodes integrate well.
+        """
+        left = np.eye(self._mixing.dim) - couplings @ self._slopes(mixture, theta).mean(axis=1)
+        return couplings + left @ usual
+
     def carried(self, mixture: Mixture, couplings: Array, change: Array) -> tuple[Mixture, Array]:
         """Both after theta has changed by this much: each component goes to where u + C d(u) is its old place."""
         mixing = self._mixing
         moves = mixing.indices(change, mixture.centres.mT)
-        slopes = np.zeros((*mixture.centres.shape[:2], mixing.size, mixing.dim))
-        slopes[:, :, mixing.random] = (
-            mixing.factor(change) * mixing.shape_slopes(mixture.centres.mT).mT[:, :, None]
-        )
-        stretches = np.eye(mixing.dim) + couplings[:, None] @ slopes
+        stretches = np.eye(mixing.dim) + couplings[:, None] @ self._slopes(mixture, change)
         # A standard deviation that passes through zero would send the nodes to infinity.
         stretches[np.linalg.det(stretches) < 0.3**mixing.dim] = np.eye(mixing.dim)
         maps = np.linalg.inv(stretches)
@@ -146,6 +157,4 @@ class Transport:
 
 def _best_couplings(mixed: Array, curvature: Array) -> Array:
     values, axes = np.linalg.eigh(np.nan_to_num(-curvature))
-    of_data = np.maximum(values - 1, 0)
-    boosts = np.where(values > 1, _OVERSTATEMENT * values / (1 + _OVERSTATEMENT * of_data), 1)
-    return -(axes * (boosts / np.maximum(np.abs(values), _LEAST_CURVATURE))[:, None]) @ axes.mT @ mixed
+    return -(axes / np.maximum(np.abs(values), _LEAST_CURVATURE)[:, None]) @ axes.mT @ mixed

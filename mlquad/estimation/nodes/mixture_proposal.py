@@ -17,15 +17,21 @@ class MixtureProposal:
     anchor: Array
     mixture: Mixture
     couplings: Array | None = None  # None after a fit, when theta no longer moves
+    score_couplings: Array | None = None  # those that the derivatives are taken along
 
     def __getitem__(self, units: Array) -> "MixtureProposal":
-        couplings = None if self.couplings is None else self.couplings[units]
-        return MixtureProposal(self.anchor, self.mixture[units], couplings)
+        couplings = [None if each is None else each[units] for each in (self.couplings, self.score_couplings)]
+        return MixtureProposal(self.anchor, self.mixture[units], *couplings)
 
-    def carried_to(self, theta: Array, likelihood: Likelihood) -> "MixtureProposal":
-        if self.couplings is None or np.array_equal(theta, self.anchor):
-            return self
-        return MixtureProposal(theta, *likelihood.carried(self.mixture, self.couplings, self.anchor, theta))
+    def carried_to(self, theta: Array, likelihood: Likelihood, units: Array) -> "MixtureProposal":
+        """Ready for a pass over these units."""
+        assert self.couplings is not None
+        mixture = self.mixture
+        couplings = self.couplings
+        if not np.array_equal(theta, self.anchor):
+            mixture, couplings = likelihood.carried(mixture, couplings, self.anchor, theta)
+        pooled = likelihood.pooled(mixture, couplings, couplings[units].mean(axis=0), theta)
+        return MixtureProposal(theta, mixture, couplings, pooled)
 
     def held_at(self, theta: Array) -> "MixtureProposal":
         """For means at theta, which is a short step from the anchor."""

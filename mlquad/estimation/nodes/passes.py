@@ -74,7 +74,7 @@ def _run_batch(shared: WorkerData, task: _PassTask) -> Contributions:
             nodes_at=_nodes_of(shared, task),
             is_centred=proposal is not None,
             drift=proposal.drift if isinstance(proposal, Proposal) else None,
-            couplings=proposal.couplings if isinstance(proposal, MixtureProposal) else None,
+            couplings=proposal.score_couplings if isinstance(proposal, MixtureProposal) else None,
             scale=task.scale,
             bounds=shared.bounds,
         )

@@ -98,7 +98,7 @@ class ByMixture:
         """On fresh nodes, unless the `stream` of an earlier survey is given."""
         bench = self._bench
         self._surveys += 1
-        proposal = proposal.carried_to(theta, self._likelihood)
+        proposal = proposal.carried_to(theta, self._likelihood, self._units)
         tiers = tiers_by_level(levels, bench.weights, self._units)
         design = Design(self._source, tiers, stream or bench.stream.child("survey", self._surveys), proposal)
         bench.objective.design = design
