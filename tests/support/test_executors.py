@@ -70,6 +70,7 @@ def test_fits(executor):
     )
     calls = [
         mq.MixedLogit("choice ~ x + w", CHOICES, **IDS, random={"x": "normal", "w": "normal"}).fit,
+        mq.MixedLogit("choice ~ x + w", CHOICES, **IDS, random={"x": "lognormal", "w": "normal"}).fit,
         mq.GLMM("y ~ x + (1 | id)", mixed, "binomial").fit,
         lambda **on: mq.MultinomialProbit("choice ~ x + w", CHOICES[:3000], **IDS).fit(method="gmam", **on),
         lambda **on: mq.maximum_likelihood(

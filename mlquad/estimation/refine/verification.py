@@ -17,7 +17,7 @@ from mlquad.support.checks import Array
 # The information that the scores show in a direction, over what the Hessian claims, below which they have vanished.
 # An estimate within its tolerance leaves about this much to integration error.
 _VANISHED = 0.002
-# The Hessian's own curvature there, relative to its diagonal, above which no ridge can hide.
+# The Hessian's own curvature there, relative to its diagonal, above which the direction is about one parameter's.
 _CLEAR_CURVATURE = 0.5
 # In standard errors.
 _RIDGE_PROBE = 0.3
@@ -71,27 +71,29 @@ def _ridge(bench: Workbench, optimum: Optimum) -> Array | None:
     information = -local.hessian[np.ix_(interior, interior)]
     units = np.sqrt(np.diag(information))
     values, axes = np.linalg.eigh(information / np.outer(units, units))
-    if not 0 < values[0] < _CLEAR_CURVATURE:
+    if values[0] <= 0:
         return None
     root = axes / np.sqrt(values) / units[:, None]
     least, direction = _least_information(bench, local, interior, root)
     length = float(np.linalg.norm(direction[interior] * units))
-    if least >= 1 or length**-2 > _CLEAR_CURVATURE:
-        return None
     # Along a ridge a standard error can be vast. The scores of an identified model grow well before that.
     move = min(_RIDGE_PROBE, 0.1 * bench.objective.reach / length)
     # Nodes that were centred here err far off, so shorter moves are tried too. Scores return in proportion to a move.
-    for share in (1, 0.1, 0.01):
+    limits = {share: share**2 for share in (1, 0.1, 0.01)}
+    if length**-2 > _CLEAR_CURVATURE:
+        # This is as a rule a deviation of zero. The more units agree on that, the more slowly its scores return.
+        limits = {0.01: 0.01**2 / bench.weights.sum().clip(1)}
+    for share, limit in limits.items():
+        if least >= limit:
+            break
         try:
             nearby = bench.objective.local(
                 np.clip(local.theta + share * move * direction, *bench.runner.bounds)
             )
         except NotFiniteError:
             continue
-        if _least_information(bench, nearby, interior, root)[0] < share**2:
+        if _least_information(bench, nearby, interior, root)[0] < limit:
             return direction
-        if least >= (share / 10) ** 2:
-            break
     return None
 
 

@@ -5,11 +5,19 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mlquad as mq
+from mlquad.estimation.criterion import Criterion
+from mlquad.estimation.integrands.user_functions import UserLikelihood
+from mlquad.estimation.nodes.design import Design
+from mlquad.estimation.nodes.mixture_proposal import MixtureProposal
+from mlquad.estimation.nodes.proposal import Proposal
 from mlquad.estimation.options import Options
+from mlquad.estimation.parameters.blocks import Plain
 from mlquad.estimation.parameters.constraints import Constraints
+from mlquad.estimation.parameters.parameter_map import ParameterMap
 from mlquad.estimation.refine.dispatch import workbench
 from mlquad.estimation.refine.rough_fit import climb
 from mlquad.estimation.refine.workbench import DEFAULT
+from mlquad.levels.centring.mixture import Mixture
 from mlquad.support.meter import Meter
 
 CHOICES = mq.simulate_choices({"x": 0.5, "w": 0.5, "p": -1.0, "sd.x": 1.0}, 30, 4, seed=0)
@@ -69,3 +77,49 @@ def test_derivatives(name, centre, is_tied):
         ]
     assert_allclose(local.gradient, slopes, rtol=1e-6, atol=1e-6)
     assert_allclose(local.hessian, bends, rtol=1e-4, atol=1e-5 * abs(local.hessian).max())
+
+
+def user_likelihood():
+    def log_phi(u, z, theta):
+        eta = theta[0] + theta[1] * u[..., 0] + theta[2] * np.sin(u[..., 1])
+        return z[..., 0] * eta - np.exp(eta)
+
+    parameters = ParameterMap(theta=Plain(["mean", "sd", "wave"]))
+    integrand = UserLikelihood(
+        log_phi, ROWS[["count"]].to_numpy(float)[:30], mq.Sobol(mq.Normal(2), 0), None, parameters, True
+    )
+    return Criterion(integrand=integrand, constraints=Constraints(parameters), weights=np.ones(30)), np.array(
+        [0.5, 0.8, 0.5]
+    )
+
+
+def logit_criterion(name):
+    estimand = MODELS[name]()._estimand
+    constraints = Constraints(estimand.parameters)
+    options = Options().checked(estimand.integrand, estimand.weights)
+    return estimand.criterion(constraints), estimand.default_start(constraints, options, Meter(None, False))
+
+
+@pytest.mark.parametrize("name", ["correlated", "bounded", "wtp", "user"])
+def test_derivatives_along_any_couplings_have_the_same_limit(name):
+    """Couplings only add terms of mean zero. So on many nodes, random ones give the derivatives of fixed nodes."""
+    criterion, theta = user_likelihood() if name == "user" else logit_criterion(name)
+    likelihood, count = criterion.integrand, len(criterion.weights)
+    options = Options().checked(likelihood, criterion.weights)
+    with workbench(criterion, theta, options, Meter(None, False)) as bench:
+        prior = Proposal.prior(theta, count, likelihood.dim)
+        mixture = Mixture.around(prior.centre, prior.factor)
+        couplings = np.random.default_rng(0).normal(0.3, 0.3, (count, *likelihood.coupling_shape(len(theta))))
+        found = []
+        for each in (0 * couplings, couplings):
+            proposal = MixtureProposal(theta, mixture, each, each)
+            bench.objective.design = Design(DEFAULT, [bench.everyone_at(16)], bench.stream, proposal)
+            found.append(bench.objective.local(theta))
+        bench.objective.design = Design(DEFAULT, [bench.everyone_at(16)], bench.stream, prior)
+        fixed = bench.objective.local(theta)
+    scale = np.sqrt(abs(np.diag(fixed.hessian)) + 1)
+    for local in found:
+        assert_allclose(local.gradient / scale, fixed.gradient / scale, atol=0.02)
+        assert_allclose(
+            local.hessian / np.outer(scale, scale), fixed.hessian / np.outer(scale, scale), atol=0.03
+        )

@@ -205,3 +205,36 @@ def test_negative_share_names_the_market_and_the_cause(products):
         mq.BLP("x + prices", "0 + x + prices", products, sigma=[3, 3]).fit(
             mq.Quadrature([[0, 0], [1, 1], [-1, -1]], [3, -1, -1])
         )
+
+
+@pytest.mark.parametrize("options", [{}, {"seed": 1}, {"inner": mq.Product(mq.Normal(4)).exact_to(5)}])
+def test_errors_beside_deviations_of_zero_are_the_plain_logits(read, options):
+    products = read("nevo_products")
+    fit = mq.BLP("0 + prices", "1 + prices + sugar + mushy", products, absorb="product_ids").fit(**options)
+    plain = mq.BLP("0 + prices", None, products, absorb="product_ids").fit()
+    assert fit.bse["prices"] == pytest.approx(plain.bse["prices"], rel=0.01)
+
+
+def test_tastes_by_distribution_are_refused(products):
+    with pytest.raises(TypeError, match="no lognormal"):
+        mq.BLP("1 + x", {"prices": "lognormal"}, products)
+
+
+@pytest.fixture(scope="module")
+def agents(products):
+    markets = products["market_ids"].unique().repeat(5)
+    income = np.random.default_rng(0).lognormal(0, 0.3, len(markets))
+    return pd.DataFrame({"market_ids": markets, "weights": 0.2, "income": income})
+
+
+def test_a_demographic_constant_is_the_mean_taste(products, agents):
+    shared = {"agents": agents, "sigma": [0]}
+    fit = mq.BLP("1 + x", "0 + prices", products, demographics="1 + income", pi=[[-1, 0.1]], **shared)
+    linear = mq.BLP("1 + x + prices", "0 + prices", products, demographics="0 + income", pi=[[0.1]], **shared)
+    assert_allclose(fit.fit(weighting="one-step").params, linear.fit(weighting="one-step").params, rtol=1e-3)
+
+
+def test_no_linear_parameter_is_left_after_absorbing(products, agents):
+    options = {"demographics": "0 + I(1 / income)", "sigma": [0], "pi": [[-1]], "absorb": "product_ids"}
+    fit = mq.BLP("1", "0 + prices", products, agents=agents, **options).fit()
+    assert fit.converged and len(fit.params) == 1 and fit.params.iloc[0] < 0
