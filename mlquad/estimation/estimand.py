@@ -51,6 +51,10 @@ class Estimand(ABC, Generic[AnyFit]):
     def default_start(self, constraints: Constraints, options: Options, meter: Meter) -> Array:
         """theta. Simpler fits that help to find it are counted on the meter."""
 
+    def objection(self, theta: Array, constraints: Constraints, meter: Meter) -> str | None:
+        """Why derivatives cannot be trusted here, if so. It is asked at the start and at the end."""
+        return None
+
     def criterion(self, constraints: Constraints) -> Criterion:
         return Criterion(
             integrand=self.integrand,

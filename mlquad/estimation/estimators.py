@@ -4,25 +4,20 @@ Both are nested integrals with the data as the outer rule: F is the log for a li
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mlquad.estimation.criterion import Criterion
-from mlquad.estimation.estimand import Estimand
 from mlquad.estimation.fitting import fit_estimand
-from mlquad.estimation.integrands.interface import UnitIntegrand
 from mlquad.estimation.integrands.user_functions import UserLikelihood, UserMoments
 from mlquad.estimation.optimise.weighting import Weighting
 from mlquad.estimation.options import Options
 from mlquad.estimation.parameters.blocks import Plain
-from mlquad.estimation.parameters.constraints import Constraints
 from mlquad.estimation.parameters.parameter_map import ParameterMap
-from mlquad.estimation.refine.estimate import Estimate
 from mlquad.estimation.results.fit import Fit
+from mlquad.estimation.user_estimand import UserEstimand
 from mlquad.rules.adapters import as_hierarchy
 from mlquad.rules.hierarchy import Hierarchy
 from mlquad.rules.protocols import ObservedRows
@@ -30,7 +25,6 @@ from mlquad.rules.quadrature import Quadrature
 from mlquad.rules.rule import Rule
 from mlquad.support import checks
 from mlquad.support.checks import Array, as_row_weights, as_rows
-from mlquad.support.meter import Meter
 
 Bounds = Sequence[tuple[float | None, float | None]]
 
@@ -62,7 +56,7 @@ def maximum_likelihood(
     """Maximise sum_i w_i log E_u[exp(log_phi(u, z_i, theta))] over the rows z_i of `data`.
 
     `log_phi` gets u (n or 1, m, inner dim), z (n, 1, data columns) and theta (P,), and returns (n, m).
-    `gradient`, if given, has the same arguments and returns its derivative in theta, (n, m, P).
+    It must be continuous in theta. `gradient`, if given, has the same arguments and returns its derivative in theta, (n, m, P).
     `start` is a vector, or a mapping whose keys name the parameters. `bounds` holds a (low, high) for
     each, with None for no bound. `fixed` holds parameters at given values, and `tied` lists groups that are equal.
 
@@ -81,7 +75,7 @@ def maximum_likelihood(
     rows, masses = _rows_and_weights(data, weights)
     parameters, theta = _parameters(start, bounds)
     integrand = UserLikelihood(log_phi, rows, rule, gradient, parameters, centre)
-    estimand = _UserEstimand("maximum likelihood", integrand, parameters, theta, masses)
+    estimand = UserEstimand("maximum likelihood", integrand, parameters, theta, masses)
     options = Options.among(arguments, inner=rule, start=None, clusters=_cluster_codes(cluster, len(rows)))
     return fit_estimand(estimand, options)
 
@@ -133,40 +127,10 @@ def gmam(
     parameters, theta = _parameters(start, bounds)
     integrand = UserMoments(F, phi, rows, rule, gradient, parameters)
     steps = Weighting(weighting, _checked_matrix(weight_matrix))
-    estimand = _UserEstimand("GMAM", integrand, parameters, theta, masses, steps)
+    estimand = UserEstimand("GMAM", integrand, parameters, theta, masses, steps)
     clusters = _cluster_codes(cluster, len(rows))
     options = Options.among(arguments, inner=rule, start=None, clusters=clusters, centre=False)
     return fit_estimand(estimand, options)
-
-
-class _UserEstimand(Estimand[Fit]):
-    fit_class = Fit
-
-    def __init__(
-        self,
-        title: str,
-        integrand: UnitIntegrand,
-        parameters: ParameterMap,
-        start: Array,
-        weights: Array,
-        weighting: Weighting | None = None,
-    ) -> None:
-        self.specification = {"model": title}
-        self.integrand = integrand
-        self.parameters = parameters
-        self.weights = weights
-        self.nobs = weights.sum()
-        self._start = start
-        self._weighting = weighting
-
-    def default_start(self, constraints: Constraints, options: Options, meter: Meter) -> Array:
-        return self._start
-
-    def criterion(self, constraints: Constraints) -> Criterion:
-        return replace(super().criterion(constraints), weighting=self._weighting)
-
-    def fitted_state(self, found: Estimate, options: Options) -> None:
-        """None is needed, and the user's functions might not survive the pickling of a fit."""
 
 
 def _checked_matrix(weight_matrix: ArrayLike | None) -> Array | None:

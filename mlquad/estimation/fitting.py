@@ -11,6 +11,7 @@ from mlquad.estimation.options import Options
 from mlquad.estimation.parameters.constraints import Constraints
 from mlquad.estimation.refine.dispatch import estimate
 from mlquad.estimation.results.assembly import fit_record
+from mlquad.levels.tolerance import INTERRUPTED
 from mlquad.support.checks import Array
 from mlquad.support.meter import Meter
 
@@ -21,8 +22,14 @@ def fit_estimand(estimand: Estimand[AnyFit], options: Options) -> AnyFit:
     estimand.check(constraints)
     with Meter(options.max_evaluations, options.progress) as meter:
         start = _start(estimand, constraints, options, meter)
+        if objection := estimand.objection(start, constraints, meter):
+            raise ValueError(objection)
         criterion, start, starts = estimand.launch(constraints, start, options, meter)
         found = estimate(criterion, start, replace(options, starts=starts), meter, may_stop_short=True)
+        if found.failure != INTERRUPTED and (
+            objection := estimand.objection(found.theta, constraints, meter)
+        ):
+            found = found.without_errors(objection, constraints.is_fixed)
     notes = estimand.notes(found, constraints)
     record = fit_record(criterion, options, found, meter.spent, estimand.nobs, estimand.specification, notes)
     by_unit = None

@@ -24,6 +24,7 @@ def growing_spreads(effects: Array, errors: Array | None, names: Sequence[str]) 
     if not is_growing.any():
         return None
     return (
-        f"the likelihood has no finite maximum: it keeps rising with {', '.join(np.array(names)[is_growing])}, "
-        "because the random effects can explain the outcomes without error. Fix or drop that variance"
+        f"the likelihood has no finite maximum, or no unique one: it does not fall as "
+        f"{', '.join(np.array(names)[is_growing])} grows. The random effects may explain the outcomes without error. "
+        "Fix or drop that variance"
     )

@@ -50,6 +50,8 @@ class UserIntegrand(UnitIntegrand):
     """Each row of the data is a unit."""
 
     unit_name = "row"
+    function_name: str
+    _function: Callable[..., Any]
 
     def __init__(
         self, rows: Array, rule: Hierarchy, gradient: Callable[..., Any] | None, parameters: ParameterMap
@@ -63,6 +65,7 @@ class UserIntegrand(UnitIntegrand):
         self.work = np.full(len(rows), max(rows.shape[1], 8))
         self.dim = rule.dim
         self.measure = rule.measure
+        self._own_nodes = rule.at(1).nodes if rule.measure is None else np.empty(0)
 
     def under(self, constraints: Constraints) -> Self:
         """The same integrand as a function of these constraints' free coordinates."""
@@ -70,9 +73,20 @@ class UserIntegrand(UnitIntegrand):
         twin._constraints = constraints
         return twin
 
+    def trial_nodes(self, rng: np.random.Generator, count: int) -> Array:
+        """(count, dim), from the measure or else from the rule's own."""
+        if self.measure is None:
+            return rng.choice(self._own_nodes, count)
+        return self.measure.from_cube(rng.random((count, self.dim)))
+
+    def at_nodes(self, u: Array, units: Array, theta: Array) -> Array:
+        """The user's function, for the whole of theta and nodes (n, m, dim) of their measure."""
+        return _called(self.function_name, self._function, u, self._rows[units], theta)
+
 
 class UserLikelihood(UserIntegrand, Likelihood):
     precision = 1e-7
+    function_name = "log_phi"
 
     def __init__(
         self,
@@ -85,7 +99,8 @@ class UserLikelihood(UserIntegrand, Likelihood):
     ) -> None:
         checks.function("log_phi", log_phi)
         super().__init__(rows, rule, gradient, parameters)
-        self._log_phi = log_phi
+        self._function = log_phi
+        self.jumps_in_u = False
         self.has_node_scores = gradient is not None
         self.can_centre = centre and isinstance(self.measure, Normal)
 
@@ -101,7 +116,7 @@ class UserLikelihood(UserIntegrand, Likelihood):
 
     def log_phi(self, theta: Array, units: Array, points: Array) -> Array:
         whole = self._constraints.expand(theta)
-        values = _called("log_phi", self._log_phi, self._users_nodes(points), self._rows[units], whole)
+        values = self.at_nodes(self._users_nodes(points), units, whole)
         return _require_trailing("log_phi", values, (), "one number for each row and node")
 
     def posterior(self, batch: Batch, theta: Array, nodes: Nodes, wants_shape: bool) -> PosteriorMeans:
@@ -149,7 +164,9 @@ class UserLikelihood(UserIntegrand, Likelihood):
         return self._constraints.pull_back(values).mT
 
     def _shift_scores(self, theta: Array, units: Array, points: Array) -> Array:
-        """The gradient of log(phi N) in u, (n, dim, m)."""
+        """The gradient of log(phi N) in u, (n, dim, m). Across a jump its mean is not zero, so it is then not used."""
+        if self.jumps_in_u:
+            return np.zeros((len(units), *points.shape[1:]))
 
         def shifted(shift: Array) -> Array:
             return self.log_phi(theta, units, points + shift[:, None])
@@ -165,6 +182,7 @@ class UserMoments(UserIntegrand):
     """The moments of a row are F(z, E phi(u, z, theta), theta)."""
 
     precision = 1e-9
+    function_name = "phi"
 
     def __init__(
         self,
@@ -179,7 +197,7 @@ class UserMoments(UserIntegrand):
         checks.function("phi", phi)
         super().__init__(rows, rule, gradient, parameters)
         self._F = F
-        self._phi = phi
+        self._function = phi
 
     def sweeps(self, parameters: int, is_centred: bool) -> int:
         return 1 + 2 * parameters if self._gradient is None else 1
@@ -213,7 +231,7 @@ class UserMoments(UserIntegrand):
 
         def inner_sums(at: Array) -> Array:
             found.evaluations += len(z) * nodes.size
-            return group_sums("phi", self._phi, at)
+            return group_sums("phi", self._function, at)
 
         sums = inner_sums(theta)
         t = sums.sum(axis=1)

@@ -39,6 +39,7 @@ class Block(ABC):
         self.low = np.full(len(names), -np.inf)
         self.high = np.full(len(names), np.inf)
         self.pivots: list[int] = []
+        self.is_off_diagonal = np.zeros(len(names), dtype=bool)  # in a factor
 
     @abstractmethod
     def report(self, entries: Array) -> Array: ...

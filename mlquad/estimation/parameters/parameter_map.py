@@ -28,6 +28,7 @@ class ParameterMap:
         self.in_factor = np.concatenate(
             [np.full(len(block.names), block.is_factor) for block in blocks.values()]
         )
+        self.is_off_diagonal = np.concatenate([block.is_off_diagonal for block in blocks.values()])
         self.low = np.concatenate([block.low for block in blocks.values()])
         self.high = np.concatenate([block.high for block in blocks.values()])
 

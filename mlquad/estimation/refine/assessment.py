@@ -33,13 +33,16 @@ class Assessment(NamedTuple):
         """Each parameter's error over its target."""
         return self.budget.error / self.found.target(tol)
 
-    def has_settled_errors(self, earlier: "Assessment", tol: float) -> bool:
-        """The Hessian has integration error too. A coarser, independent stage shows about how much."""
+    def has_settled_errors(self, earlier: "Assessment", tol: float, least_share: float = 0.0) -> bool:
+        """The Hessian has integration error too. A coarser, independent stage shows about how much.
+
+        Where one rare node can spoil it, at least `least_share` of their gap is put down to this stage.
+        """
         now = self.found
         before = earlier.found
         usable = ~(now.flat | before.flat) & (now.bse > 0) & (before.error > 0)
         gaps = np.abs(now.bse - before.bse)[usable] / now.bse[usable]
-        own_share = np.minimum(now.error[usable] / before.error[usable], 0.7)
+        own_share = np.clip(now.error[usable] / before.error[usable], least_share, 0.7)
         return bool((gaps * own_share < 0.02 + 0.2 * tol).all())
 
 
@@ -72,7 +75,7 @@ class Progress:
         if long_ago and min(worst, self._history[-2][1]) > max(long_ago) / 2:
             return (
                 f"more nodes do not reduce the integration error of {names}, which is {worst * tol:.2g} standard "
-                "errors. The data hardly identify them: fix or drop one"
+                "errors. Either the data hardly identify them, or the posteriors have many narrow peaks"
             )
         is_full = nodes >= self._most_nodes
         left_by_full = assessed.budget.variances[is_full].sum(axis=0)
@@ -104,9 +107,7 @@ def best_so_far(bench: Workbench, reason: str) -> Estimate:
     else:
         found = bench.summarise(optimum)[0]
     found.failure = reason
-    # Away from a maximum, a wrong curvature says nothing about identification.
-    found.covariance[found.flat] = found.covariance[:, found.flat] = np.nan
-    found.flat = np.zeros_like(found.flat)
+    found.forget_curvature()
     if bench.integrand.dim:
         sizes = np.array([bench.runner.size(design.source, tier.level) for tier in design.tiers])
         found.method = f"stopped with {describe_nodes(sizes)}"

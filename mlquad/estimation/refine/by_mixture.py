@@ -24,6 +24,7 @@ from mlquad.estimation.refine.assessment import Assessment, Progress, describe_n
 from mlquad.estimation.refine.estimate import Estimate
 from mlquad.estimation.refine.rough_fit import FIRST_NODES
 from mlquad.estimation.refine.starts import Height, best_of, sample_of_units, starting_points
+from mlquad.estimation.refine.verification import mark_ridge
 from mlquad.estimation.refine.workbench import MOST_NODES, Workbench
 from mlquad.levels.centring.mixture import Mixture
 from mlquad.levels.centring.scouting import search_origins, with_missed_modes
@@ -39,7 +40,9 @@ _NEAR = 0.7
 _MOST_EARLY_DOUBLINGS = 3
 _FEWEST_FINAL_EFFECTIVE = 40
 # How often standard errors that have not settled may send a fit to another stage.
-_MOST_DOUBTS = 2
+_MOST_DOUBTS = 4
+# With fewer nodes than this a unit, noise can hide what the scores say of a weak direction.
+_NODES_TO_SEE_A_RIDGE = 1024
 
 
 class Survey(NamedTuple):
@@ -193,6 +196,7 @@ class ByMixture:
         earlier: Assessment | None = None  # the last one on other nodes
         doubts = 0
         patience = 0
+        may_be_ridge = True
         for _ in range(_MOST_REFINING_STEPS):
             bench.objective.design = survey.design
             assessed = Assessment.of(bench, walk.optimum(survey.local))
@@ -212,9 +216,21 @@ class ByMixture:
                     break
             elif is_enough:
                 assert earlier is not None
-                if doubts == _MOST_DOUBTS or assessed.has_settled_errors(earlier, self._tol):
+                if assessed.has_settled_errors(earlier, self._tol, least_share=0.3):
+                    break
+                if doubts == _MOST_DOUBTS:
+                    failure = "the standard errors keep changing with more nodes, so the maximum is very flat"
                     break
                 doubts += 1
+            # One node can spoil a Hessian, so a ridge must show in two stages.
+            if (
+                may_be_ridge
+                and earlier is not None
+                and np.median(self._sizes[survey.levels]) >= _NODES_TO_SEE_A_RIDGE
+            ):
+                may_be_ridge = mark_ridge(bench, assessed.found)
+                if may_be_ridge and earlier.found.flat.any():
+                    break
             levels = self._plan(survey, assessed, is_starved, is_first=earlier is None)
             earlier = assessed
             # A peak that was negligible can gain mass as theta moves.
@@ -225,8 +241,19 @@ class ByMixture:
         else:
             failure = assessed.optimum.failure or "the steps do not settle"
         found = assessed.found
-        found.failure = failure
+        if failure is not None or (may_be_ridge and found.flat.any()):
+            found = self._stopped_short(assessed, failure)
         found.method = bench.method(f"in mixtures, {describe_nodes(self._sizes[survey.levels])}", self._rule)
+        return found
+
+    def _stopped_short(self, assessed: Assessment, failure: str | None) -> Estimate:
+        """Without the last step, which cannot be trusted."""
+        found = Assessment.of(self._bench, assessed.optimum._replace(failure=failure or "a ridge")).found
+        found.failure = failure
+        if failure is None:
+            found.flat = assessed.found.flat
+        elif not mark_ridge(self._bench, found) and not np.isfinite(assessed.optimum.distance):
+            found.forget_curvature()
         return found
 
     def _plan(self, survey: Survey, assessed: Assessment, is_starved: Array, *, is_first: bool) -> Array:

@@ -25,7 +25,7 @@ from mlquad.estimation.refine.by_unit import ByUnit
 from mlquad.estimation.refine.estimate import Errors, Estimate
 from mlquad.estimation.refine.fixed_nodes import fit_on_fixed_nodes, fit_without_integral
 from mlquad.estimation.refine.rough_fit import rough_fit
-from mlquad.estimation.refine.shared_nodes import Beginning, beginning
+from mlquad.estimation.refine.shared_nodes import beginning, from_mixtures
 from mlquad.estimation.refine.verification import verify
 from mlquad.estimation.refine.workbench import DEFAULT, GAUSS, GIVEN, Workbench
 from mlquad.levels.tolerance import INTERRUPTED, out_of_budget
@@ -52,12 +52,7 @@ def estimate(
                 bench.require_finite_maximum(found)
             verify(bench, found)
         except NoFiniteMaximumError as error:
-            found = best_so_far(bench, str(error))
-            # Both are distances from a maximum.
-            found.statistics["llf_error"] = np.nan
-            return replace(
-                found, has_maximum=False, error=np.where(criterion.constraints.is_fixed, 0, np.nan)
-            )
+            return best_so_far(bench, str(error)).without_errors(str(error), criterion.constraints.is_fixed)
         except (BudgetError, KeyboardInterrupt) as error:
             if not may_stop_short or bench.objective.latest is None:
                 raise
@@ -122,7 +117,7 @@ def _with_second_opinion(bench: Workbench) -> Estimate:
         found = ByUnit(bench, gives_way=False).run(reference.free)
     else:
         assert isinstance(reference.proposal, MixtureProposal)
-        found = ByLevel(bench, Beginning(reference.free, reference.proposal.as_one_component(), 1)).run()
+        found = ByLevel(bench, from_mixtures(bench, reference.free, reference.proposal)).run()
     gaps = Errors.between(found, reference)
     # Each is a 95% bound, and there are several. Twice their sum is not exceeded by chance.
     is_off = np.abs(found.params - reference.params) > 2 * (found.error + reference.error)

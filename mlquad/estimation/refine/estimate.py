@@ -1,8 +1,8 @@
 """What a strategy returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -54,6 +54,19 @@ class Estimate:
     @property
     def bse(self) -> Array:
         return standard_errors(self.covariance)
+
+    def forget_curvature(self) -> None:
+        """Away from a maximum, a wrong curvature says nothing about identification."""
+        self.covariance[self.flat] = self.covariance[:, self.flat] = np.nan
+        self.flat = np.zeros_like(self.flat)
+
+    def without_errors(self, failure: str, is_fixed: Array) -> Self:
+        """Integration errors are distances from a maximum, so there are none if that is not near."""
+        statistics = self.statistics | {"llf_error": np.nan}
+        error = np.where(is_fixed, 0, np.nan)
+        return replace(
+            self, failure=failure, has_maximum=False, statistics=statistics, error=error, audit=None
+        )
 
     def target(self, tol: float) -> Array:
         """The integration error allowed. None applies to a parameter that has no standard error."""

@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from mlquad.estimation.nodes.design import FIRST_INNER_NODES, Design, Tier
+from mlquad.estimation.nodes.mixture_proposal import MixtureProposal
 from mlquad.estimation.nodes.proposal import Proposal
 from mlquad.estimation.refine.by_mixture import ByMixture
 from mlquad.estimation.refine.estimate import Estimate
@@ -15,6 +16,7 @@ from mlquad.support.checks import Array
 
 # In standard errors: how closely the coarsest tier is fitted before the corrections are added.
 _COARSE_TOLERANCE = 0.3
+_DRIFT_NODES = 256
 
 
 class Beginning(NamedTuple):
@@ -29,9 +31,19 @@ def beginning(bench: Workbench) -> Beginning:
         return Beginning(bench.start, None, bench.options.starts)
     if bench.needs_mixtures:
         survey = ByMixture(bench, DEFAULT).rough_survey()
-        return Beginning(survey.local.theta, survey.refitted.as_one_component(), 1)
+        return from_mixtures(bench, survey.local.theta, survey.refitted)
     local = rough_fit(bench, DEFAULT).local
     return Beginning(local.theta, matched_proposal(bench, local), 1)
+
+
+def from_mixtures(bench: Workbench, theta: Array, mixtures: MixtureProposal) -> Beginning:
+    """One component for each unit. A pass on it finds the drift, without which values and gradients would disagree."""
+    proposal = replace(mixtures.as_one_component(), anchor=theta)
+    level = bench.runner.sources[DEFAULT].rule.level_with(_DRIFT_NODES)
+    bench.objective.design = Design(
+        DEFAULT, [bench.everyone_at(level)], bench.stream.child("drift"), proposal
+    )
+    return Beginning(theta, replace(proposal, drift=bench.objective.local(theta).totals["drift"]), 1)
 
 
 def fit_on_shared_nodes(

@@ -17,8 +17,8 @@ from mlquad.support.checks import Array
 # The information that the scores show in a direction, over what the Hessian claims, below which they have vanished.
 # An estimate within its tolerance leaves about this much to integration error.
 _VANISHED = 0.002
-# The Hessian's own curvature there, relative to its diagonal, above which the direction is about one parameter's.
-_CLEAR_CURVATURE = 0.5
+# Integration noise up to this much is allowed for. More could hide a sound direction's information.
+_MOST_NOISE = 0.05
 # In standard errors.
 _RIDGE_PROBE = 0.3
 _OUTWARD_PROBE = 2.0
@@ -30,31 +30,37 @@ def verify(bench: Workbench, found: Estimate) -> None:
     optimum = found.optimum
     if not bench.is_likelihood or found.failure is not None or found.flat.any() or not optimum.interior.any():
         return
-    on_ridge = _ridge(bench, optimum)
-    if on_ridge is not None:
-        changes = np.abs(bench.constraints.jacobian(found.free) @ on_ridge)
-        # Against the move that each would make alone, if the others were known.
-        alone = (
-            np.abs(bench.constraints.jacobian(found.free))
-            @ np.diag(-optimum.local.hessian).clip(1e-300) ** -0.5
-        )
-        shares = changes / np.maximum(alone, 1e-300)
-        found.flat = shares > max(0.05 * shares.max(), 1)
-    elif bench.criterion.runaway is None:
+    if not mark_ridge(bench, found) and bench.criterion.runaway is None:
         found.failure = _unbounded(bench, found)
 
 
-def _least_information(bench: Workbench, local: Local, interior: Array, root: Array) -> tuple[float, Array]:
-    """The scores' least information, which is below 1 if they have vanished, and its direction, a standard error long."""
-    ratios, axes = np.linalg.eigh(
-        score_spread(local.totals["scores"][:, interior] @ root, bench.weights, None)
-    )
-    direction = np.zeros(len(interior))
-    direction[interior] = root @ axes[:, 0]
-    noise = 0.0
+def mark_ridge(bench: Workbench, found: Estimate) -> bool:
+    """Marks as flat the parameters that change along a ridge through the estimate, and says if there are any."""
+    on_ridge = _ridge(bench, found.optimum)
+    if on_ridge is None:
+        return False
+    jacobian = bench.constraints.jacobian(found.free)
+    local = found.optimum.local
+    # Against the move that each would make alone, if the others were known, or else against its own size.
+    alone = np.abs(jacobian) @ np.abs(np.diag(local.hessian)).clip(1e-300) ** -0.5
+    shares = np.abs(jacobian @ on_ridge) / np.maximum(alone, 1e-300)
+    is_flat = shares > max(0.05 * shares.max(), 0.5)
+    if is_flat.any():
+        found.flat = is_flat
+    return bool(is_flat.any())
+
+
+def _information(bench: Workbench, local: Local, root: Array) -> tuple[Array, Array]:
+    """The scores' information along its axes, which is below 1 where they have vanished, and those axes.
+
+    `root` holds directions that are a standard error long, and so are the axes.
+    """
+    ratios, axes = np.linalg.eigh(score_spread(local.totals["scores"] @ root, bench.weights, None))
+    directions = root @ axes
+    noise = np.zeros(len(ratios))
     if "deviations" in local.totals:
-        noise = float(direction @ score_noise(local.totals, np.sqrt(bench.weights)) @ direction)
-    return float(ratios[0] / (min(ratios[-1], 1) * _VANISHED + min(2 * noise, 0.05) + 1e-300)), direction
+        noise = np.diag(directions.T @ score_noise(local.totals, np.sqrt(bench.weights)) @ directions)
+    return ratios / (min(ratios[-1], 1) * _VANISHED + np.minimum(2 * noise, _MOST_NOISE) + 1e-300), directions
 
 
 def _ridge(bench: Workbench, optimum: Optimum) -> Array | None:
@@ -65,36 +71,46 @@ def _ridge(bench: Workbench, optimum: Optimum) -> Array | None:
     """
     local = optimum.local
     interior = optimum.interior
-    if np.count_nonzero(bench.weights) < 2 * interior.sum() + 5:
-        # So few units' scores can vanish by chance.
-        return None
     information = -local.hessian[np.ix_(interior, interior)]
-    units = np.sqrt(np.diag(information))
-    values, axes = np.linalg.eigh(information / np.outer(units, units))
-    if values[0] <= 0:
+    units = np.sqrt(np.abs(np.diag(information)))
+    # A few units' scores can vanish by chance.
+    if np.count_nonzero(bench.weights) < 2 * interior.sum() + 5 or not interior.any() or not units.all():
         return None
-    root = axes / np.sqrt(values) / units[:, None]
-    least, direction = _least_information(bench, local, interior, root)
-    length = float(np.linalg.norm(direction[interior] * units))
+    values, axes = np.linalg.eigh(information / np.outer(units, units))
+    root = np.eye(len(interior))[:, interior] @ (axes / np.sqrt(np.abs(values).clip(1e-14)) / units[:, None])
+    here, directions = _information(bench, local, root)
+    vanished = directions[:, here < 1]
+    if not vanished.size:
+        return None
     # Along a ridge a standard error can be vast. The scores of an identified model grow well before that.
-    move = min(_RIDGE_PROBE, 0.1 * bench.objective.reach / length)
+    lengths = np.linalg.norm(vanished[interior] * units[:, None], axis=0)
+    move = vanished @ np.minimum(_RIDGE_PROBE, 0.1 * bench.objective.reach / lengths)
     # Nodes that were centred here err far off, so shorter moves are tried too. Scores return in proportion to a move.
-    limits = {share: share**2 for share in (1, 0.1, 0.01)}
-    if length**-2 > _CLEAR_CURVATURE:
-        # This is as a rule a deviation of zero. The more units agree on that, the more slowly its scores return.
-        limits = {0.01: 0.01**2 / bench.weights.sum().clip(1)}
-    for share, limit in limits.items():
-        if least >= limit:
+    for share in (1, 0.1, 0.01):
+        if here.min() >= share**2:
             break
         try:
-            nearby = bench.objective.local(
-                np.clip(local.theta + share * move * direction, *bench.runner.bounds)
-            )
+            nearby = bench.objective.local(np.clip(local.theta + share * move, *bench.runner.bounds))
         except NotFiniteError:
             continue
-        if _least_information(bench, nearby, interior, root)[0] < limit:
-            return direction
+        there, directions = _information(bench, nearby, root)
+        for direction in directions[:, there < share**2].T:
+            if not _is_a_firm_zero(bench, local, nearby, direction):
+                return direction
+        if there.min() < share**2 or "deviations" in local.totals:
+            break
     return None
+
+
+def _is_a_firm_zero(bench: Workbench, local: Local, nearby: Local, direction: Array) -> bool:
+    """Whether the direction is that of standard deviations of zero, on which so many units agree that their scores
+    return too slowly for a probe. Those stay small by themselves, whereas on a ridge large scores cancel.
+    """
+    curvatures = np.abs(np.diag(local.hessian))
+    is_at_zero = local.theta**2 * curvatures < 1
+    is_quiet = bench.weights @ nearby.totals["scores"] ** 2 < _MOST_NOISE * curvatures
+    can_be = is_at_zero & is_quiet & ~bench.constraints.is_off_diagonal
+    return bool((direction**2 * curvatures)[can_be].sum() > 0.25)
 
 
 def _unbounded(bench: Workbench, found: Estimate) -> str | None:

@@ -8,7 +8,6 @@ import numpy as np
 
 from mlquad.estimation.criterion import Criterion
 from mlquad.estimation.estimand import Estimand
-from mlquad.estimation.integrands.likelihood import PosteriorKind
 from mlquad.estimation.options import Options
 from mlquad.estimation.parameters.constraints import Constraints
 from mlquad.estimation.parameters.random_covariance import RandomCovariance
@@ -53,10 +52,11 @@ class GLMMEstimand(Estimand[GLMMFit]):
     def check(self, constraints: Constraints) -> None:
         self.data.fixed_gram.require_full_rank(constraints.directions_in("fixed"))
         family = self.family
-        if family.is_discrete or self.data.random is None:
+        if self.data.random is None:
             return
-        if family.posterior_kind is PosteriorKind.NORMAL:
-            require_separable_variances(self.data, self.integrand, constraints)
+        require_separable_variances(self.data, self.integrand, constraints)
+        if family.is_discrete:
+            return
         if family.shape_name and not self.parameters.part(constraints.is_fixed, "shape").any():
             require_residual_noise(self.data, self._working_outcome(), family.shape_name)
 

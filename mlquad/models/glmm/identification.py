@@ -1,4 +1,4 @@
-"""Refuses continuous outcomes whose variance parts have no unique or no finite estimate.
+"""Refuses data whose variance parts have no unique or no finite estimate.
 
 A group's rows have covariance Z S Z' + v I on the working scale, which is linear in the entries of S and in v. These
 are identified if the matrices that they multiply are linearly independent over all groups, and v is positive only if
@@ -7,6 +7,7 @@ x and each group's own effects leave some residual.
 
 import numpy as np
 
+from mlquad.estimation.integrands.likelihood import PosteriorKind
 from mlquad.estimation.optimise.covariance import inverse_on
 from mlquad.estimation.parameters.constraints import Constraints
 from mlquad.models.glmm.grouped_data import GroupedData
@@ -19,7 +20,7 @@ _EXACT = 1e-10
 def require_separable_variances(
     data: GroupedData, likelihood: GroupLikelihood, constraints: Constraints
 ) -> None:
-    """For the normal family, where the covariance is all that the variances determine."""
+    """Only for the normal family is v of a kind with the effects. Any other's noise has a shape of its own."""
     covariance = likelihood.mixing.covariance
     z = data.arrays.design[:, len(data.fixed.names) :]
     crossed = np.add.reduceat(z[:, :, None] * z[:, None], data.arrays.starts[:-1])[data.weights > 0]
@@ -32,10 +33,13 @@ def require_separable_variances(
     gram[1:, 1:] = (crossed[:, i[:, None], i] * crossed[:, j[:, None], j]).sum(axis=0) / 2
     gram[1:, 1:] += (crossed[:, i[:, None], j] * crossed[:, j[:, None], i]).sum(axis=0) / 2
     parameters = likelihood.parameters
-    names = np.array(parameters.names[parameters.positions["shape"].start :])
+    has_v = likelihood.posterior_kind is PosteriorKind.NORMAL
+    first = parameters.positions["shape" if has_v else "covariance"].start
+    names = np.array(parameters.names[first:])
+    gram = gram if has_v else gram[1:, 1:]
     is_tied = np.isin(names, [name for group in constraints.tied for name in group])
     # Tied ones are left to the engine's own test.
-    is_free = ~constraints.is_fixed[parameters.positions["shape"].start :] & ~is_tied
+    is_free = ~constraints.is_fixed[first:] & ~is_tied
     _, is_flat = inverse_on(gram, is_free, 1e-14)
     if is_flat.any():
         raise ValueError(

@@ -11,6 +11,7 @@ from mlquad.estimation.options import Options
 from mlquad.estimation.parameters.constraints import Constraints
 from mlquad.estimation.refine.dispatch import estimate
 from mlquad.estimation.refine.estimate import Estimate
+from mlquad.levels.tolerance import INTERRUPTED
 from mlquad.models.boundary import boundary_notes
 from mlquad.models.choice.differences import ChoiceDifferences
 from mlquad.models.choice.long_data import ChoiceData
@@ -126,11 +127,17 @@ class ProbitByMoments(ProbitEstimand):
     def launch(self, constraints: Constraints, start: Array, options: Options, meter: Meter) -> Launch:
         likelihood = self.criterion(constraints)
         settings = Options(seed=options.seed, starts=options.starts, executor=options.executor)
-        first = estimate(likelihood, start, settings, meter).theta
+        # Rough instruments are good enough, so this fit may stop short.
+        with meter.share_of_budget(0.5):
+            first = estimate(likelihood, start, settings, meter, may_stop_short=True)
+        if first.failure == INTERRUPTED:
+            raise KeyboardInterrupt
         rows = np.arange(len(self.choices.x))
         orthants = Orthants(self.choices.layout, self.choices.x, rows, self.errors)
         every_row = ProbitLikelihood(orthants, self.parameters, range(len(rows)))
-        moments = ProbitMoments(every_row, self.choices, self.integrand.labels, first, constraints, meter)
+        moments = ProbitMoments(
+            every_row, self.choices, self.integrand.labels, first.theta, constraints, meter
+        )
         return Launch(
-            replace(likelihood, integrand=moments, weighting=Weighting("one-step")), first, starts=1
+            replace(likelihood, integrand=moments, weighting=Weighting("one-step")), first.theta, starts=1
         )

@@ -69,6 +69,48 @@ def test_a_posterior_on_a_parabola(seed):
     assert_lands_on(fit, *maximum(log_likelihood, [1, 0.7]))
 
 
+@pytest.mark.parametrize("start", [[0.0, 1.0], [0.3, 0.8], [-1.0, 3.0]])
+def test_a_jump_that_moves_with_theta_is_refused(start):
+    def outcome(u, z, theta):
+        latent = theta[0] + theta[1] * u[..., 0] + 0 * z[..., 0]
+        return np.where(latent > 0, latent, -2)
+
+    y, rule = np.random.default_rng(0).normal(size=200), mq.Sobol(mq.Normal(1), 0)
+    with pytest.raises(ValueError, match="log_phi jumps as theta changes"):
+        mq.maximum_likelihood(lambda u, z, theta: -((z[..., 0] - outcome(u, z, theta)) ** 2), y, rule, start)
+    with pytest.raises(ValueError, match="phi jumps as theta changes"):
+        mq.gmam(lambda z, t, theta: np.c_[z, z**2] - t[:, None], outcome, y, rule, start)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_jump_that_stays_in_place(seed):
+    """Two latent classes, by the sign of u."""
+    rng = np.random.default_rng(0)
+    u = rng.normal(size=300)
+    y = 2 * (u > 0) + u + 0.7 * rng.normal(size=300)
+
+    def log_phi(u, z, theta):
+        return -0.5 * ((z[..., 0] - theta[0] * (u[..., 0] > 0) - theta[1] * u[..., 0]) / 0.7) ** 2
+
+    def log_likelihood(theta):
+        middles = LINE + (LINE[1] - LINE[0]) / 2
+        given = np.exp(log_phi(middles[None, :, None], y[:, None, None], theta))
+        return np.log(given @ stats.norm.pdf(middles) * (LINE[1] - LINE[0])).sum()
+
+    fit = mq.maximum_likelihood(log_phi, y, mq.Sobol(mq.Normal(1), seed), [1.0, 0.5])
+    assert_lands_on(fit, *maximum(log_likelihood, [2, 1]))
+
+
+@pytest.mark.parametrize("index_set", ["full", "sparse"])
+def test_fixed_nodes_on_skewed_posteriors(index_set):
+    random = {"p": "negative-lognormal", "x": "normal"}
+    data = mq.simulate_choices({"p": 0.0, "x": 0.5, "sd.p": 0.8, "sd.x": 1.0}, 100, 10, random=random, seed=0)
+    model = mq.MixedLogit("choice ~ p + x", data, case="case", alternative="alt", panel="id", random=random)
+    fit, accurate = model.fit(J=7, index_set=index_set), model.fit(tol=0.01)
+    assert fit.converged
+    assert (abs(fit.params - accurate.params) <= fit.integration_error + accurate.integration_error).all()
+
+
 @pytest.mark.parametrize("inner", [None, mq.Sobol(mq.Normal(1), 0)])
 def test_posteriors_far_in_the_populations_tail(read, inner):
     """A coefficient fixed at 50 times its estimate leaves the effects to absorb up to 150 on the log scale."""

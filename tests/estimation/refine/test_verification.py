@@ -46,6 +46,29 @@ def test_gaussian_variances_are_refused(formula, message):
         mq.GLMM(formula, rows(0)).fit()
 
 
+@pytest.mark.parametrize(
+    ("outcome", "family"), [("count", "poisson"), ("exp(y)", "gamma"), ("binary", "binomial")]
+)
+def test_a_slope_on_a_groups_own_dummy_is_refused(outcome, family):
+    with pytest.raises(ValueError, match="cannot separate sd.odd, cor"):
+        mq.GLMM(f"{outcome} ~ odd + (odd | g)", rows(0), family).fit()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_ridges_under_mixtures(seed):
+    data = mq.simulate_choices({"p": -1.0, "a": 0.5, "sd.a": 1.0, "sd.p": 0.5}, 100, 10, 2, seed=seed)
+    odd, first = data["id"] % 2, data["alt"] == data["alt"].iloc[0]
+    data = data.assign(p0=data["p"] * (1 - odd), p1=data["p"] * odd, b=-data["a"], first=first)
+    roles = {"case": "case", "alternative": "alt", "panel": "id"}
+    # Nobody has both coefficients, so their correlation is not in the likelihood.
+    random = dict.fromkeys(["p0", "p1"], "negative-lognormal")
+    apart = mq.MixedLogit("choice ~ p0 + p1 + a", data, **roles, random=random, correlated=True)
+    failing(lambda: apart.fit(seed=seed), "Not identified.*cor.p0:p1")
+    random = {"a": "normal", "b": "normal", "p": "negative-lognormal"}
+    twice = mq.MixedLogit("choice ~ p + a + b", data, **roles, random=random)
+    assert failing(lambda: twice.fit(seed=seed, fixed={"b": 0}), "sd.[ab]").evaluations < 2e7
+
+
 def test_fixing_one_variance_identifies_the_other():
     data = rows(0)
     fit = mq.GLMM("y ~ 1 + (1 | obs)", data).fit(fixed={"sigma": 1.0})
@@ -58,7 +81,6 @@ def test_fixing_one_variance_identifies_the_other():
     [
         ("binary ~ 1 + (1 | obs)", {"family": "binomial"}, "sd.Intercept"),
         ("binary ~ x + (1 | obs)", {"family": "binomial", "link": "probit"}, "sd.Intercept"),
-        ("count ~ odd + (odd | g)", {"family": "poisson"}, "sd.odd"),
     ],
 )
 def test_ridges_of_other_families(formula, options, name, seed):

@@ -1,0 +1,97 @@
+"""The user's own likelihood or moments, as the engine sees them."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from mlquad.estimation.criterion import Criterion
+from mlquad.estimation.estimand import Estimand
+from mlquad.estimation.integrands import jumps
+from mlquad.estimation.integrands.user_functions import UserIntegrand, UserLikelihood
+from mlquad.estimation.optimise.weighting import Weighting
+from mlquad.estimation.options import Options
+from mlquad.estimation.parameters.constraints import Constraints
+from mlquad.estimation.parameters.parameter_map import ParameterMap
+from mlquad.estimation.refine.estimate import Estimate
+from mlquad.estimation.results.fit import Fit
+from mlquad.support.checks import Array
+from mlquad.support.meter import Meter
+
+# The line on which a jump is looked for, relative to a parameter's size or a node's standard deviation.
+_LINE = 0.05
+
+
+class UserEstimand(Estimand[Fit]):
+    fit_class = Fit
+    integrand: UserIntegrand
+
+    def __init__(
+        self,
+        title: str,
+        integrand: UserIntegrand,
+        parameters: ParameterMap,
+        start: Array,
+        weights: Array,
+        weighting: Weighting | None = None,
+    ) -> None:
+        self.specification = {"model": title}
+        self.integrand = integrand
+        self.parameters = parameters
+        self.weights = weights
+        self.nobs = weights.sum()
+        self._start = start
+        self._weighting = weighting
+        self._has_begun = False
+
+    def default_start(self, constraints: Constraints, options: Options, meter: Meter) -> Array:
+        return self._start
+
+    def objection(self, theta: Array, constraints: Constraints, meter: Meter) -> str | None:
+        integrand = self.integrand
+        has_begun = self._has_begun
+        self._has_begun = True
+        if meter.remaining < 4 * jumps.MOST_EVALUATIONS:
+            return None
+        rng = np.random.default_rng(0)
+        free = constraints.reduce(theta)
+        reach = _LINE * (np.abs(free) + 0.1) * rng.uniform(0.5, 1, len(free))
+        end = np.clip(
+            np.where(free + reach < constraints.bounds[1], free + reach, free - reach), *constraints.bounds
+        )
+        if self._jumps(theta, constraints.expand(end), np.zeros(integrand.dim), meter):
+            return (
+                f"{integrand.function_name} jumps as theta changes, and derivatives at the nodes miss what that adds to "
+                "the integral. Integrate that part in closed form, or smooth the step, as in expit(w / 0.01) for w > 0"
+            )
+        if isinstance(integrand, UserLikelihood) and integrand.can_centre and not integrand.jumps_in_u:
+            integrand.jumps_in_u = self._jumps(
+                theta, theta, _LINE * rng.uniform(0.5, 1, integrand.dim), meter
+            )
+            if integrand.jumps_in_u and has_begun:
+                return "log_phi jumps as u changes, which it did not at the start. Start from this estimate"
+        return None
+
+    def _jumps(self, theta: Array, end: Array, shift: Array, meter: Meter) -> bool:
+        """On the way to the theta `end`, while standardised nodes move by `shift`."""
+        integrand = self.integrand
+        rng = np.random.default_rng(0)
+        units = rng.choice(np.flatnonzero(self.weights), jumps.ROWS)
+        nodes = integrand.trial_nodes(rng, jumps.ROWS * jumps.NODES).reshape(jumps.ROWS, jumps.NODES, -1)
+        moves = shift * nodes.std(axis=(0, 1))
+
+        def line(place: float, rows: slice, which: slice) -> Array:
+            u = nodes[rows, which] + place * moves
+            meter.add(u.shape[0] * u.shape[1])
+            return integrand.at_nodes(u, units[rows], theta + place * (end - theta))
+
+        # The fit itself reports a function that fails, and may never come to where it did.
+        with np.errstate(all="ignore"), suppress(ArithmeticError, ValueError):
+            return jumps.has_jump(line, is_log=isinstance(integrand, UserLikelihood))
+        return False
+
+    def criterion(self, constraints: Constraints) -> Criterion:
+        return replace(super().criterion(constraints), weighting=self._weighting)
+
+    def fitted_state(self, found: Estimate, options: Options) -> None:
+        """None is needed, and the user's functions might not survive the pickling of a fit."""
