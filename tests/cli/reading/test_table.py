@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 import mlquad as mq
 from mlquad import cli
 from mlquad.cli.reading import cells
+from mlquad.cli.reading.table import TableRequest
 
 CLEAN = mq.simulate_choices({"price": -1.0, "time": -0.5, "sd.price": 0.8}, 40, 4, seed=1)
 CLEAN = CLEAN.assign(
@@ -111,6 +112,7 @@ VERSIONS = {
     ),
     "semicolons.csv": text(sep=";"),
     "quoted-commas.csv": text(decimal=","),
+    "dollars.csv": text(CLEAN.assign(price=CLEAN["price"].map("${:.2f}".format))),
     "groups.csv": text(GROUPED),
     "title.csv": text(before='Survey of "choice", 2024; wave 1\n\n,,,\n'),
     "empty-rows.csv": text().replace(b"\n3,", b"\n\n,,,,,,\n3,") + b"\n \n",
@@ -151,7 +153,7 @@ REFUSED = {
     "column 'alt' has a missing value in line 7": text(with_cell("alt", "NA")),
     "column 'price' holds '2.5o' in line 7, which is not a number": text(with_cell("price", "2.5o")),
     "column 'wifi' holds 'l' in line 7": text(with_cell("wifi", "l")),
-    "column 'price' holds '$": text(CLEAN.assign(price=CLEAN["price"].map("${}".format))),
+    "column 'price' mixes units: it holds '$2.5' ($) in line 7": text(with_cell("price", "$2.5")),
     "and the decimal mark is unclear": text(THOUSANDS, sep=";", decimal=",", float_format="%.3f"),
     "Give --decimal": text(with_cell("price", "2,5")),
     "column 'alt' holds 'Car' in line 7, but 'car' elsewhere": text(with_cell("alt", "Car")),
@@ -196,8 +198,9 @@ def test_numbers_are_read_rightly_or_refused(wholes, digits, marks):
     ]
 
     def read(decimal):
-        texts = {"x": np.array(written, dtype=np.dtypes.StringDType())}
-        return cells.typed(texts, {"x": cells.VALUE}, pd.RangeIndex(len(values)), decimal, True)["x"]
+        stored = {"x": cells.Stored(np.array(written, dtype=cells.TEXT))}
+        request = TableRequest({"x": cells.VALUE}, decimal=decimal)
+        return cells.typed(stored, pd.RangeIndex(len(values), name="line"), request, has_semicolons=True)["x"]
 
     assert_allclose(read(marks[1]), values)
     try:

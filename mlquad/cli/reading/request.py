@@ -1,0 +1,17 @@
+"""What a command asks of a data file."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class TableRequest:
+    """`columns` maps each wanted column to its role: see `cells`. The rest settle what a file leaves open.
+
+    The reader adds to `notices` whatever it decided on the user's behalf.
+    """
+
+    columns: dict[str, str]
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    notices: list[str] = field(default_factory=list)
