@@ -192,11 +192,7 @@ class _Column:
         """A value column with words in it, unless they look like slips among numbers, or like quantities."""
         strays = [cell for cell in words if not lookalikes.is_class(cell)]
         if strays and (len(words) < len(distinct) or all(map(lookalikes.is_quantity, strays))):
-            problem = (
-                "which is a date or time. Turn it into a number"
-                if lookalikes.is_moment(strays[0])
-                else "which is not a number. Correct it"
-            )
+            problem = lookalikes.diagnosis(strays[0])
             raise self._refuse(strays[0], f"{problem}, or write C({self.name}) for a factor")
         if example := lookalikes.numeric_example(words):
             self._note(
@@ -219,7 +215,7 @@ class _Column:
         labels = {cell: normalize("NFC", cell) for cell in distinct}
         seen: dict[str, str] = {}
         for cell, label in labels.items() if self.role != ID else ():
-            first_spelling = seen.setdefault(label.casefold(), label)
+            first_spelling = seen.setdefault(lookalikes.spelling_key(label), label)
             if first_spelling != label and label.lower() not in ("y", "n", "t", "f"):
                 raise self._refuse(cell, f"but {first_spelling!r} elsewhere; spell a label in one way")
         return pd.Categorical(self._mapped(labels))

@@ -13,6 +13,7 @@ from mlquad.cli.reading import cells
 from mlquad.cli.reading.header import Rows, best_header, column_positions, records
 from mlquad.cli.reading.numerals import PERCENT
 from mlquad.cli.reading.request import TableRequest
+from mlquad.cli.reading.totals import refuse_totals
 from mlquad.cli.reading.workbooks import EMPTY, XLSX, Cell, Sheet, XlsBook, XlsxBook
 
 
@@ -38,6 +39,7 @@ def read_excel(path: Path, raw: bytes, request: TableRequest) -> pd.DataFrame:
     columns = {name: _column(sheet, rows, k, name, request) for name, k in positions.items()}
     stored = {name: _stored(columns[name], _letter(k)) for name, k in positions.items()}
     frame = cells.typed(stored, pd.Index(np.array(rows) + 1, name="row"), request)
+    refuse_totals(frame, [cell.text for cell in sheet.rows[rows[-1]]])
     for name, column in columns.items():
         if request.columns[name] == cells.VALUE and frame[name].dtype == float:
             _note_percentages(name, column, request)

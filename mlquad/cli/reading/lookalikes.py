@@ -1,7 +1,8 @@
-"""Text that is not a number but resembles one, and so must not become a factor unnoticed."""
+"""Text that resembles a number or another label, and so must not become a factor's level unnoticed."""
 
 import re
 from collections.abc import Iterable
+from unicodedata import normalize
 
 from mlquad.cli.reading.numerals import CURRENCY_SIGN
 
@@ -21,13 +22,24 @@ def is_class(cell: str) -> bool:
     return bool(_CLASS.fullmatch(cell))
 
 
-def is_moment(cell: str) -> bool:
-    return bool(_MOMENT.fullmatch(cell))
+def diagnosis(cell: str) -> str:
+    """What is wrong with a cell that should be a number, and what to do."""
+    if _MOMENT.fullmatch(cell):
+        return "which is a date or time. Turn it into a number"
+    # Without a unit, brackets could as well hold a standard error or a footnote.
+    if match := re.fullmatch(r"\(([\d.,]+)\)|([\d.,]+)-", cell):
+        return f"which is not a number. Write -{match[1] or match[2]} if it is negative"
+    return "which is not a number. Correct it"
+
+
+def spelling_key(label: str) -> str:
+    """The same for labels that differ only by a slip: in case, spaces, width or a final full stop."""
+    return " ".join(normalize("NFKC", label).casefold().split()).removesuffix(".")
 
 
 def is_quantity(cell: str) -> bool:
     """Such as 3 km, 1/2, 5* or a date."""
-    return bool(_DECORATED.fullmatch(cell) or _LETTERLESS.fullmatch(cell)) or is_moment(cell)
+    return bool(_DECORATED.fullmatch(cell) or _LETTERLESS.fullmatch(cell) or _MOMENT.fullmatch(cell))
 
 
 def is_spreadsheet_error(cell: str) -> bool:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 PERCENT = "%"
 # Unicode's currency signs in common use, and its whole block of them.
-CURRENCY_SIGN = "[$¢£¤¥\u058f\u060b\u09f3\u0e3f\u17db\u20a0-\u20c0\ufdfc\uff04\uffe0\uffe1\uffe5\uffe6]"
+CURRENCY_SIGN = "[$¢£¤¥\u058f\u060b\u09f3\u0e3f\u17db\u20a0-\u20c0\ufdfc\uffe0\uffe1\uffe5\uffe6]"
 
 # A list, since any three capitals would also take in product codes.
 _CURRENCY_WORDS = (
@@ -22,6 +22,8 @@ _SIGNS = {"": "", "+": "", "-": "-", "()": "-"}
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:{re.escape(mark)}\d{{3}})+") for mark in ".,"}
 _LAKHS = re.compile(r"[+-]?[1-9]\d?(?:,\d\d)+,\d{3}")  # as in 12,34,567
 _SPACED_GROUPS = re.compile(r"(?<=\d)[ \u00a0\u2009\u202f'\u2019](?=\d{3}(?!\d))")
+# The typographer's minus, and the full-width forms that East Asian keyboards type.
+_TO_ASCII = {0x2212: ord("-")} | {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 
 
 class Numeral(NamedTuple):
@@ -55,7 +57,7 @@ class Numeral(NamedTuple):
 
 
 def numeral(cell: str) -> Numeral | None:
-    text = _SPACED_GROUPS.sub("", cell.replace("\u2212", "-").replace("\uff05", PERCENT))
+    text = _SPACED_GROUPS.sub("", cell if cell.isascii() else cell.translate(_TO_ASCII))
     if _NUMBER.fullmatch(text):
         return Numeral(text)
     if not (match := _AMOUNT.fullmatch(text)):

@@ -39,15 +39,26 @@ def decoded(raw: bytes, encoding: str | None, notices: list[str]) -> str:
             raise ValueError(
                 f"the file is not valid {encoding or marked} at byte {error.start}; check --encoding"
             ) from None
-        # Digits and separators are the same in every code page, so a wrong guess can only misspell labels.
-        content = raw.decode("cp1252", "backslashreplace")
-        notices.append(
-            "The file is not UTF-8, and was read as Windows-1252. If names look wrong, give --encoding."
-        )
+        content = _guessed(raw, notices)
     content = content.rstrip("\x1a\x00")
     if "\x00" in content:
         raise ValueError("the file is not a table in CSV, TSV, Stata or Excel format")
     return content.replace("\ufeff", "")
+
+
+def _guessed(raw: bytes, notices: list[str]) -> str:
+    """Digits and separators are the same in every code page, so a wrong guess can only misspell labels."""
+    remedy = "was read as Windows-1252. If names look wrong, give --encoding."
+    if raw.decode("utf-8", "ignore").isascii():
+        notices.append(f"The file is not UTF-8, and {remedy}")
+        return raw.decode("cp1252", "backslashreplace")
+    # Joined or edited files mix the two, and either alone would split one label into two.
+    notices.append(f"Part of the file is not UTF-8, and {remedy}")
+    return re.sub(
+        "[\udc80-\udcff]+",
+        lambda match: match[0].encode("utf-8", "surrogateescape").decode("cp1252", "backslashreplace"),
+        raw.decode("utf-8", "surrogateescape"),
+    )
 
 
 def rows(content: str, delimiter: str, *, strict: bool = True) -> Iterator[tuple[int, list[str]]]:

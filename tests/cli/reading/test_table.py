@@ -121,6 +121,8 @@ VERSIONS = {
     "yes-no.csv": text(answers("No", "yes")),
     "true-false.csv": text(answers("FALSE", "TRUE")),
     "joined.csv": text(CLEAN[:240]) + text(CLEAN[240:], encoding="utf-8-sig"),
+    "two-encodings.csv": text(CLEAN[:240]) + text(CLEAN[240:], encoding="cp1252"),
+    "wide-digits.csv": text().replace(b".5", "\uff0e\uff15".encode()),
     "shuffled.csv": text(
         CLEAN.sample(frac=1, random_state=0).iloc[:, ::-1].assign(id=lambda d: d["id"] + 10**18)
     ),
@@ -157,6 +159,8 @@ REFUSED = {
     "and the decimal mark is unclear": text(THOUSANDS, sep=";", decimal=",", float_format="%.3f"),
     "Give --decimal": text(with_cell("price", "2,5")),
     "column 'alt' holds 'Car' in line 7, but 'car' elsewhere": text(with_cell("alt", "Car")),
+    "holds 'car.' in line 7, but 'car' elsewhere": text(with_cell("alt", "car.")),
+    "Write -2.5 if it is negative": text(with_cell("price", "(2.5)")),
     "column 'choice' holds 2.0 in line 7": text(with_cell("choice", 2)),
     "line 482 has 1 cell, but the header has 7": text() + b"Source: a survey\n",
     "line 2 has 8 cells": text().replace(b"bus,", b"bus,1,", 1),
@@ -207,6 +211,19 @@ def test_numbers_are_read_rightly_or_refused(wholes, digits, marks):
         assert_allclose(read(None), values)
     except ValueError as error:
         assert "decimal mark is unclear" in str(error)
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.xlsx"])
+@pytest.mark.parametrize(("label", "number"), [("Total", 7), ("Mean:", 2.33)])
+def test_a_row_of_totals_is_refused(tmp_path, read_file, name, label, number):
+    def read(last):
+        frame = pd.DataFrame({"g": ["a", "a", "b", label], "x": [1, 2, 4, last]})
+        (frame.to_csv if name.endswith("csv") else frame.to_excel)(tmp_path / name)
+        return read_file(tmp_path / name, g="id", x="value")[0]
+
+    with pytest.raises(ValueError, match=f" 5 is marked '{label}'"):
+        read(number)
+    assert len(read(5)) == 4
 
 
 def test_polars_frame():
