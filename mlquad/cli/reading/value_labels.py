@@ -26,6 +26,8 @@ class LabelledColumn:
         texts = {code: normalize("NFC", labels.get(code, "")).strip() for code in self._levels}
         self._labels = {code: text for code, text in texts.items() if text}
         self._texts = list(self._labels.values())
+        # A column of ones alone may be a part of the coding 1, 2, 3.
+        self._is_dummy = set(self._levels) <= {0, 1} and 0 in labels
 
     def by_codes(self) -> Array:
         return self._codes if self._role == cells.VALUE else cells.whole_if_possible(self._codes)
@@ -60,7 +62,7 @@ class LabelledColumn:
         if obstacle := self._obstacle():
             how = "as numbers, by its codes" if is_value else "by its codes"
             return self.by_codes(), f"{how}, since {obstacle}", f"{self._name}{LABELS} for a labelled factor"
-        is_dummy = set(self._levels) <= {0, 1} and self._role != cells.ALTERNATIVE
+        is_dummy = self._is_dummy and self._role != cells.ALTERNATIVE
         if is_dummy and (is_value or not self._are_answers()):
             return self.by_codes(), "by its codes, 0 and 1", for_labels
         if is_value and self._are_answers():

@@ -71,6 +71,11 @@ def test_the_note_leads_to_the_other_reading(column, labels, default, suffix, ot
     assert column(list(labels), labels, name=f"v__{suffix}")[0].tolist() == other
 
 
+def test_one_answer_throughout(column):
+    assert column([1, 1], {1: "no", 2: "yes"})[0].tolist() == [0, 0]
+    assert column([1, 1], {0: "off", 1: "on"})[0].tolist() == [1, 1]
+
+
 def test_numeric_labels_name_levels_without_reordering_them(column):
     assert list(column([1, 2], {1: "50", 2: "10"}, "factor")[0].cat.categories) == [50, 10]
     assert column([1, 2], {1: "10", 2: "50"}, "factor")[0].tolist() == [10, 50]
