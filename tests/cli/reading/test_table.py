@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 import mlquad as mq
 from mlquad import cli
 from mlquad.cli.reading import cells
+from mlquad.cli.reading.table import TableRequest
 
 CLEAN = mq.simulate_choices({"price": -1.0, "time": -0.5, "sd.price": 0.8}, 40, 4, seed=1)
 CLEAN = CLEAN.assign(
@@ -111,6 +112,7 @@ VERSIONS = {
     ),
     "semicolons.csv": text(sep=";"),
     "quoted-commas.csv": text(decimal=","),
+    "dollars.csv": text(CLEAN.assign(price=CLEAN["price"].map("${:.2f}".format))),
     "groups.csv": text(GROUPED),
     "title.csv": text(before='Survey of "choice", 2024; wave 1\n\n,,,\n'),
     "empty-rows.csv": text().replace(b"\n3,", b"\n\n,,,,,,\n3,") + b"\n \n",
@@ -119,6 +121,8 @@ VERSIONS = {
     "yes-no.csv": text(answers("No", "yes")),
     "true-false.csv": text(answers("FALSE", "TRUE")),
     "joined.csv": text(CLEAN[:240]) + text(CLEAN[240:], encoding="utf-8-sig"),
+    "two-encodings.csv": text(CLEAN[:240]) + text(CLEAN[240:], encoding="cp1252"),
+    "wide-digits.csv": text().replace(b".5", "\uff0e\uff15".encode()),
     "shuffled.csv": text(
         CLEAN.sample(frac=1, random_state=0).iloc[:, ::-1].assign(id=lambda d: d["id"] + 10**18)
     ),
@@ -151,10 +155,12 @@ REFUSED = {
     "column 'alt' has a missing value in line 7": text(with_cell("alt", "NA")),
     "column 'price' holds '2.5o' in line 7, which is not a number": text(with_cell("price", "2.5o")),
     "column 'wifi' holds 'l' in line 7": text(with_cell("wifi", "l")),
-    "column 'price' holds '$": text(CLEAN.assign(price=CLEAN["price"].map("${}".format))),
+    "column 'price' mixes units: it holds '$2.5' ($) in line 7": text(with_cell("price", "$2.5")),
     "and the decimal mark is unclear": text(THOUSANDS, sep=";", decimal=",", float_format="%.3f"),
     "Give --decimal": text(with_cell("price", "2,5")),
     "column 'alt' holds 'Car' in line 7, but 'car' elsewhere": text(with_cell("alt", "Car")),
+    "holds 'car.' in line 7, but 'car' elsewhere": text(with_cell("alt", "car.")),
+    "Write -2.5 if it is negative": text(with_cell("price", "(2.5)")),
     "column 'choice' holds 2.0 in line 7": text(with_cell("choice", 2)),
     "line 482 has 1 cell, but the header has 7": text() + b"Source: a survey\n",
     "line 2 has 8 cells": text().replace(b"bus,", b"bus,1,", 1),
@@ -196,14 +202,28 @@ def test_numbers_are_read_rightly_or_refused(wholes, digits, marks):
     ]
 
     def read(decimal):
-        texts = {"x": np.array(written, dtype=np.dtypes.StringDType())}
-        return cells.typed(texts, {"x": cells.VALUE}, pd.RangeIndex(len(values)), decimal, True)["x"]
+        stored = {"x": cells.Stored(np.array(written, dtype=cells.TEXT))}
+        request = TableRequest({"x": cells.VALUE}, decimal=decimal)
+        return cells.typed(stored, pd.RangeIndex(len(values), name="line"), request, has_semicolons=True)["x"]
 
     assert_allclose(read(marks[1]), values)
     try:
         assert_allclose(read(None), values)
     except ValueError as error:
         assert "decimal mark is unclear" in str(error)
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.xlsx"])
+@pytest.mark.parametrize(("label", "number"), [("Total", 7), ("Mean:", 2.33)])
+def test_a_row_of_totals_is_refused(tmp_path, read_file, name, label, number):
+    def read(last):
+        frame = pd.DataFrame({"g": ["a", "a", "b", label], "x": [1, 2, 4, last]})
+        (frame.to_csv if name.endswith("csv") else frame.to_excel)(tmp_path / name)
+        return read_file(tmp_path / name, g="id", x="value")[0]
+
+    with pytest.raises(ValueError, match=f" 5 is marked '{label}'"):
+        read(number)
+    assert len(read(5)) == 4
 
 
 def test_polars_frame():
