@@ -109,8 +109,9 @@ def glmm(
 
 def _fit(model: Callable[..., Any], arguments: dict[str, Any]) -> None:
     # These load pandas, which --help should not wait for.
+    from mlquad.cli.reading.request import TableRequest
     from mlquad.cli.reading.roles import column_roles
-    from mlquad.cli.reading.table import TableRequest, read_table
+    from mlquad.cli.reading.table import read_table
 
     file = arguments.pop("file")
     formula = arguments.pop("formula")
@@ -127,7 +128,8 @@ def _fit(model: Callable[..., Any], arguments: dict[str, Any]) -> None:
         )
         arguments["individual"] = arguments["individual"] or ()
     reading = {name: arguments.pop(name) for name in ("encoding", "decimal", "sheet")}
-    request = TableRequest(column_roles(formula, arguments), **reading)
+    roles, optional = column_roles(formula, arguments)
+    request = TableRequest(roles, optional=optional, **reading)
     options = {name: arguments.pop(name) for name in _FIT_OPTIONS if name in arguments}
     options["fixed"] = _assignments("--fix", "NAME=VALUE, such as sd.price=0", arguments.pop("fix"), float)
     options["tied"] = _tied_groups(arguments.pop("tie"))
@@ -161,14 +163,25 @@ def _assignments(
 
 def _tied_groups(entries: list[str] | None) -> list[list[str]]:
     """Names are parted by commas or equals signs, unless those are inside brackets or backticks."""
-    from mlquad.models.data.formulas import split_outside_brackets
-
     groups = []
     for entry in entries or []:
-        names = [
-            name for part in split_outside_brackets(entry, ",") for name in split_outside_brackets(part, "=")
-        ]
+        names = [name.strip() for name in _split_outside_brackets(entry)]
         if len(names) < 2:
             raise ValueError(f"--tie takes two or more names, such as time_bus,time_rail; got {entry!r}")
         groups.append([name[1:-1] if re.fullmatch(r"`[^`]*`", name) else name for name in names])
     return groups
+
+
+def _split_outside_brackets(text: str) -> list[str]:
+    parts = [""]
+    depth = 0
+    is_quoted = False
+    for character in text:
+        if character in ",=" and depth == 0 and not is_quoted:
+            parts.append("")
+            continue
+        parts[-1] += character
+        is_quoted ^= character == "`"
+        if not is_quoted:
+            depth += (character in "([{") - (character in ")]}")
+    return parts

@@ -47,6 +47,10 @@ class Estimand(ABC, Generic[AnyFit]):
     def check(self, constraints: Constraints) -> None:
         """Refuses data that cannot determine the free parameters."""
 
+    def recombined(self, constraints: Constraints) -> "Estimand[AnyFit] | None":
+        """The same model on better columns, if its own are nearly collinear. See `parameters.recombined`."""
+        return None
+
     @abstractmethod
     def default_start(self, constraints: Constraints, options: Options, meter: Meter) -> Array:
         """theta. Simpler fits that help to find it are counted on the meter."""

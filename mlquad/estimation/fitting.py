@@ -20,6 +20,9 @@ def fit_estimand(estimand: Estimand[AnyFit], options: Options) -> AnyFit:
     options = options.checked(estimand.integrand, estimand.weights, estimand.subjects)
     constraints = Constraints(estimand.parameters, options.fixed, options.tied)
     estimand.check(constraints)
+    if (twin := estimand.recombined(constraints)) is not None:
+        estimand = twin
+        constraints = Constraints(twin.parameters, options.fixed, options.tied)
     with Meter(options.max_evaluations, options.progress) as meter:
         start = _start(estimand, constraints, options, meter)
         if objection := estimand.objection(start, constraints, meter):

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from mlquad.cli.reading import lookalikes
-from mlquad.cli.reading.numerals import PERCENT, Numeral, numeral
 from mlquad.cli.reading.request import TableRequest
+from mlquad.models.data.numerals import PERCENT, Numeral, numeral
 from mlquad.support.checks import Array
 
 # Roles: an id is only compared; an alternative or a factor also names parameters; a value should be a number.

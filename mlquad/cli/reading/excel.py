@@ -11,10 +11,10 @@ import pandas as pd
 
 from mlquad.cli.reading import cells
 from mlquad.cli.reading.header import Rows, best_header, column_positions, records
-from mlquad.cli.reading.numerals import PERCENT
 from mlquad.cli.reading.request import TableRequest
 from mlquad.cli.reading.totals import refuse_totals
 from mlquad.cli.reading.workbooks import EMPTY, XLSX, Cell, Sheet, XlsBook, XlsxBook
+from mlquad.models.data.numerals import PERCENT
 
 
 def read_excel(path: Path, raw: bytes, request: TableRequest) -> pd.DataFrame:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from unicodedata import normalize
 
-from mlquad.cli.reading.numerals import CURRENCY_SIGN
+from mlquad.models.data.numerals import CURRENCY_SIGN
 
 _BOUND = rf"{CURRENCY_SIGN}? ?\d[\d.,]* ?(?:{CURRENCY_SIGN}|%)?"
 _CLASS = re.compile(rf"(?:[<>]=?|[≤≥]) ?{_BOUND}|{_BOUND} ?(?:\+|[-\u2013] ?{_BOUND})")

@@ -14,4 +14,7 @@ class TableRequest:
     encoding: str | None = None
     decimal: str | None = None
     sheet: str | None = None
+    optional: set[str] = field(
+        default_factory=set
+    )  # of `columns`, read only if the header has exactly that name
     notices: list[str] = field(default_factory=list)

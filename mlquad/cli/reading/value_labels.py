@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mlquad.cli.reading import cells
-from mlquad.cli.reading.numerals import numeral, spelled
+from mlquad.models.data.numerals import numeral, spelled
 from mlquad.support.checks import Array
 
 # After a variable's name, these ask for one reading of it.

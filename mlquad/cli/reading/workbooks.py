@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import iterparse
 
-from mlquad.cli.reading.numerals import CURRENCY_SIGN, PERCENT, spelled
+from mlquad.models.data.numerals import CURRENCY_SIGN, PERCENT, spelled
 
 XLSX = b"PK\x03\x04"
 XLS = b"\xd0\xcf\x11\xe0"

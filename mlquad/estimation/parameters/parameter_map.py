@@ -35,6 +35,9 @@ class ParameterMap:
     def __len__(self) -> int:
         return len(self.names)
 
+    def replaced(self, **blocks: Block) -> "ParameterMap":
+        return ParameterMap(**(self._blocks | blocks))
+
     def part(self, vector: Array, key: str) -> Array:
         """One block's entries of theta, or of anything that is laid out like it."""
         return vector[self.positions[key]]

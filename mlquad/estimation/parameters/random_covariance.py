@@ -12,6 +12,9 @@ from mlquad.estimation.parameters.blocks import Block, Handle
 from mlquad.support import checks
 from mlquad.support.checks import Array
 
+_MOST_EFFECTS = 200
+_MOST_PARAMETERS = 1_000
+
 
 class RandomCovariance(Block):
     """`groups` lists the positions in `effects` of those that are correlated with each other."""
@@ -20,6 +23,12 @@ class RandomCovariance(Block):
 
     def __init__(self, effects: Sequence[str], groups: Sequence[Sequence[int]] = ()) -> None:
         self.dim = len(effects)
+        count = self.dim + sum(len(group) * (len(group) - 1) // 2 for group in groups)
+        if self.dim > _MOST_EFFECTS or count > _MOST_PARAMETERS:
+            raise ValueError(
+                f"the model has {self.dim:,} random coefficients with {count:,} deviations and correlations, and the "
+                f"limits are {_MOST_EFFECTS} and {_MOST_PARAMETERS:,}"
+            )
         self.pairs = sorted(pair for group in groups for pair in itertools.combinations(sorted(group), 2))
         below_diagonal = [(row, column) for column, row in self.pairs]
         self.entries = sorted([(k, k) for k in range(self.dim)] + below_diagonal)
@@ -39,7 +48,10 @@ class RandomCovariance(Block):
         return factor[self.rows, self.columns]
 
     def report(self, entries: Array) -> Array:
-        factor = self.factor(entries)
+        return self.summarised(self.factor(entries))
+
+    def summarised(self, factor: Array) -> Array:
+        """The deviations and correlations of factor @ factor.T."""
         sd = np.sqrt((factor**2).sum(axis=1))
         correlations = [factor[i] @ factor[j] / (sd[i] * sd[j] + 1e-300) for i, j in self.pairs]
         return np.concatenate([sd, correlations])

@@ -24,7 +24,8 @@ class BLP(Frozen):
 
     `products` has PyBLP's columns: market_ids, shares, prices and demand_instruments0, 1, ... `linear` and
     `random` are formulas for x1 and x2; `random=None` gives a plain logit.
-    Columns of x1 that do not involve prices are their own instruments.
+    `endogenous` names the variables or terms that are instrumented, by default prices. The other columns of x1 are
+    their own instruments.
     `absorb` names columns of fixed effects.
 
     `sigma` holds the starting standard deviation for each column of x2, and `pi` (columns of x2,
@@ -46,6 +47,7 @@ class BLP(Frozen):
         pi: ArrayLike | None = None,
         correlated: bool = False,
         absorb: Hashable | Sequence[Hashable] | None = None,
+        endogenous: str | Sequence[str] | None = None,
     ) -> None:
         if random is None:
             random = "0"
@@ -55,7 +57,9 @@ class BLP(Frozen):
                 "BLP's tastes are normal: it offers no lognormal or other distributions."
             )
         effects = _as_list(absorb)
-        self._data = data = MarketData(linear, random, products, effects)
+        self._data = data = MarketData(
+            linear, random, products, effects, None if endogenous is None else _as_list(endogenous)
+        )
         # By default, each taste and each interaction starts with a modest effect on utility.
         sizes = np.sqrt((data.products.random**2).mean(axis=0))
         spreads = _start_values("sigma", sigma, 0.5 / sizes)
@@ -72,6 +76,7 @@ class BLP(Frozen):
             "random": random,
             "demographics": demographics,
             "absorb": effects or None,
+            "endogenous": data.endogenous,
             "correlated": correlated,
             "units": f"{len(data.labels):,} markets",
         }

@@ -1,7 +1,8 @@
 """Demand as the engine sees it: moments by market, whose first step is two-stage least squares."""
 
+import copy
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from mlquad.estimation.estimand import Estimand
 from mlquad.estimation.optimise.weighting import Weighting
 from mlquad.estimation.options import Options
 from mlquad.estimation.parameters.constraints import Constraints
+from mlquad.estimation.parameters.recombined import means_block, unconstrained_in
 from mlquad.estimation.refine.estimate import Estimate
 from mlquad.models.blp.loadings import Loadings
 from mlquad.models.blp.market_data import Agents, MarketData
@@ -34,6 +36,7 @@ class DemandEstimand(Estimand[BLPFit]):
         self.data = data
         self.specification = specification
         self._loadings = loadings
+        self._agents = agents
         self._has_own_nodes = agents.nodes is not None
         instruments = data.products.instruments
         self._weighting = Weighting(weighting, np.linalg.inv(instruments.T @ instruments / len(instruments)))
@@ -49,6 +52,14 @@ class DemandEstimand(Estimand[BLPFit]):
                 f"{count} instruments cannot identify {constraints.count} parameters; "
                 "add columns demand_instruments0, demand_instruments1, ..."
             )
+
+    def recombined(self, constraints: Constraints) -> Self | None:
+        data = self.data.recombined(unconstrained_in(constraints, "beta"))
+        if data is None:
+            return None
+        loadings = copy.copy(self._loadings)
+        loadings.parameters = self.parameters.replaced(beta=means_block(data.linear_names, data.transform))
+        return type(self)(data, self._agents, loadings, self._weighting.kind, self.specification)
 
     def default_start(self, constraints: Constraints, options: Options, meter: Meter) -> Array:
         return self._loadings.start

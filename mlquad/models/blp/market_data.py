@@ -1,15 +1,20 @@
 """Products and agents, read from PyBLP's columns and sorted by market."""
 
+import copy
 import re
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from mlquad.models.data import formulas, frames
-from mlquad.models.data.formulas import Regressors
+from mlquad.estimation.parameters.recombined import ILL_CONDITIONED
+from mlquad.models.data import frames
+from mlquad.models.data.columns import Columns
 from mlquad.models.data.rank import Gram
+from mlquad.models.formula.regressors import Regressors
+from mlquad.models.formula.terms import plain_terms
+from mlquad.support import checks
 from mlquad.support.arrays import sums_by
 from mlquad.support.checks import Array
 
@@ -43,17 +48,63 @@ class Agents(NamedTuple):
 class MarketData:
     """`by_market` sorts the frame's rows into those of `products`. `kept` lists the linear columns that are used."""
 
-    def __init__(self, linear: str, random: str, products: Any, effects: list[Hashable]) -> None:
+    def __init__(
+        self, linear: str, random: str, products: Any, effects: list[Hashable], endogenous: list[Any] | None
+    ) -> None:
         self.frame = frames.as_frame(products, "products")
         markets, self.labels = frames.coded(self.frame, "market_ids")
         self.by_market = np.argsort(markets, kind="stable")
-        self.linear = Regressors(linear, self.frame)
-        self.random = Regressors(random, self.frame)
+        self.columns = Columns(self.frame)
+        self.notes = self.columns.notes
+        self.linear = Regressors(plain_terms(linear, "linear"), self.columns)
+        self.random = Regressors(plain_terms(random, "random"), self.columns)
         # Fixed effects take the intercept's place.
         self.kept = [k for k, name in enumerate(self.linear.names) if not (effects and name == "Intercept")]
         self.linear_names = [self.linear.names[k] for k in self.kept]
-        self.notes: list[str] = []
+        self.excluded = [
+            name for name in self.frame.columns if re.fullmatch(r"demand_instruments\d+", str(name))
+        ]
+        self.endogenous = self._endogenous_columns(endogenous)
+        self.transform: Array | None = None
         self.products = self._read_products(markets, effects)
+        if "nesting_ids" in self.frame.columns:
+            self.notes.append(
+                "The column nesting_ids is not used: this is no nested logit, as it would be in PyBLP."
+            )
+
+    def _endogenous_columns(self, named: list[Any] | None) -> list[str]:
+        """A name stands for every column that uses that variable, or for a term, or for one column."""
+        found = set()
+        for name in ["prices"] if named is None else named:
+            own = [each for each in self.linear_names if each == name]
+            columns = self.linear.involving(name) or self.linear.columns_of.get(name) or own
+            if not columns and named is not None and name not in self.random.variables:
+                raise ValueError(
+                    f"endogenous names {name!r}, but the linear part has {', '.join(self.linear_names)}"
+                )
+            found.update(columns)
+        endogenous = [name for name in self.linear_names if name in found]
+        if endogenous:
+            self.notes.append(
+                f"Instrumented: {', '.join(endogenous)}. Excluded instruments: {len(self.excluded)}."
+            )
+        elif self.excluded and named is None and "prices" not in self.random.variables:
+            self.notes.append(
+                "No column is instrumented, although there are excluded instruments: the formulas do not use 'prices'. "
+                "Name the price in endogenous=, or give endogenous=[] to confirm."
+            )
+            checks.warn(self.notes[-1])
+        return endogenous
+
+    def recombined(self, free: Array) -> Self | None:
+        """With these linear columns made orthogonal, if they are far from it."""
+        transform = Gram(self.products.linear, self.linear_names, "").recombination([free], ILL_CONDITIONED)
+        if transform is None:
+            return None
+        twin = copy.copy(self)
+        twin.transform = transform
+        twin.products = replace(self.products, linear=self.products.linear @ transform)
+        return twin
 
     def _read_shares(self, markets: Array) -> Array:
         shares = frames.numbers(frames.column(self.frame, "shares"))
@@ -73,12 +124,11 @@ class MarketData:
     def _read_products(self, markets: Array, effects: list[Hashable]) -> Products:
         frame = self.frame
         shares = self._read_shares(markets)
-        x1 = self.linear.take(frame)[:, self.kept]
-        x2 = self.random.take(frame)
+        x1 = self.linear.take()[:, self.kept]
+        x2 = self.random.take()
         Gram(x2, self.random.names, "it is zero in every row").require_full_rank()
-        endogenous = self.linear.involving("prices")
-        exogenous = [k for k, name in enumerate(self.linear_names) if name not in endogenous]
-        excluded = [name for name in frame.columns if re.fullmatch(r"demand_instruments\d+", str(name))]
+        exogenous = [k for k, name in enumerate(self.linear_names) if name not in self.endogenous]
+        excluded = self.excluded
         z = np.column_stack(
             [x1[:, exogenous], *(frames.numbers(frames.column(frame, name)) for name in excluded)]
         )
@@ -91,12 +141,16 @@ class MarketData:
             Gram(residuals, names, "it is zero, or the fixed effects absorb it").require_full_rank()
             return residuals
 
+        names = [self.linear_names[k] for k in exogenous] + excluded
+        instruments = within(z, names)
+        # Any basis of the instruments gives the same estimate.
+        transform = Gram(instruments, names, "").recombination([np.arange(len(names))], ILL_CONDITIONED)
         return Products(
             starts=frames.starts_of(markets[self.by_market]),
             shares=shares[self.by_market],
             linear=within(x1, self.linear_names),
             random=x2[self.by_market],
-            instruments=within(z, [self.linear_names[k] for k in exogenous] + excluded),
+            instruments=instruments if transform is None else instruments @ transform,
             absorbed=absorbed,
         )
 
@@ -111,30 +165,25 @@ class MarketData:
                 )
             return Agents.one_each(len(self.labels)), []
         frame = frames.as_frame(agents, "agents")
-        markets = self.labels.get_indexer(frames.column(frame, "market_ids"))
+        markets = frames.positions_among(self.labels, frames.column(frame, "market_ids"))
         if len(missing := np.setdiff1d(np.arange(len(self.labels)), markets)):
             raise ValueError(f"agents has no row for market {self.labels[missing[0]]}")
         # Agents of markets without products sort first, and are not needed.
         rows = np.argsort(markets, kind="stable")[(markets < 0).sum() :]
         weights = frames.numbers(frames.column(frame, "weights"))[rows]
-        totals = np.bincount(markets[rows], weights)
-        if abs(totals - 1).max() > 1e-6:
-            market = abs(totals - 1).argmax()
-            raise ValueError(
-                f"the agents' weights must sum to 1, "
-                f"but in market {self.labels[market]} their sum is {totals[market]:.10g}"
-            )
-        regressors = Regressors(demographics or "0", frame, intercept=False)
-        values = regressors.take(frame)[rows]
+        self._check_totals(np.bincount(markets[rows], weights))
+        terms = plain_terms(demographics or "0", "demographics")
+        columns = Columns(frame)
+        regressors = Regressors(terms, columns, intercept=False)
+        self.notes += columns.notes
+        values = regressors.take()[rows]
         Gram(values, regressors.names, "it is zero for every agent").require_full_rank()
         names = regressors.names
         # A constant usually just repeats a linear coefficient, so it is kept only if pi has a column for it.
-        if pi_columns == len(names) + 1 and "0" not in formulas.split_outside_brackets(
-            demographics or "0", "+"
-        ):
+        if pi_columns == len(names) + 1 and terms.intercept is not False:
             values = np.c_[np.ones(len(values)), values]
             names = ["Intercept", *names]
-        elif "1" in formulas.split_outside_brackets(demographics or "0", "+"):
+        elif terms.intercept:
             self.notes.append("The constant of demographics is left out, because pi has no column for it.")
         nodes = None
         if "nodes0" in frame.columns and dim:
@@ -142,6 +191,22 @@ class MarketData:
                 rows
             ]
         return Agents(frames.starts_of(markets[rows]), weights, values, nodes), names
+
+    def _check_totals(self, totals: Array) -> None:
+        """Importance weights need not sum to 1. But the products cannot have more buyers than there are."""
+        inside = np.add.reduceat(self.products.shares, self.products.starts[:-1])
+        if (totals <= inside).any():
+            market = (totals - inside).argmin()
+            raise ValueError(
+                f"the agents' weights sum to {totals[market]:.6g} in market {self.labels[market]}, which cannot give "
+                f"shares that sum to {inside[market]:.6g}. Unless they are importance weights, they must sum to 1"
+            )
+        if abs(totals - 1).max() > 1e-6:
+            sums = dict.fromkeys(f"{each:.6g}" for each in (totals.min(), totals.max()))
+            self.notes.append(
+                f"The agents' weights sum to {' to '.join(sums)} in a market, and are used as given. That is right for "
+                "importance weights; others should sum to 1."
+            )
 
 
 def absorb(values: Array, effects: Sequence[Array]) -> Array:

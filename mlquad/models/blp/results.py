@@ -58,13 +58,16 @@ class BLPFit(Fit):
         table = np.c_[delta, xi][np.argsort(data.by_market)]
         return pd.DataFrame(table, index=data.frame.index, columns=["delta", "xi"])
 
-    def elasticities(self, market: Any = None, variable: str = "prices") -> pd.Series | pd.DataFrame:
-        """Each product's own elasticity of share in `variable`.
+    def elasticities(self, market: Any = None, variable: str | None = None) -> pd.Series | pd.DataFrame:
+        """Each product's own elasticity of share in `variable`: by default prices, or else the one endogenous variable.
 
         For one `market`, the whole matrix: entry (j, k) is the elasticity of j's share in k's variable.
         """
         data = self._state.estimand.data
-        if variable not in data.linear.variables + data.random.variables:
+        used = data.linear.variables + data.random.variables
+        if variable is None:
+            variable = data.endogenous[0] if "prices" not in used and len(data.endogenous) == 1 else "prices"
+        if variable not in used:
             raise ValueError(f"variable must be a column that the formulas use, got {variable!r}")
         if market is not None and market not in data.labels:
             raise ValueError(f"there is no market {market!r}")
@@ -93,9 +96,9 @@ class BLPFit(Fit):
         """
         demand = self._state.estimand
         data = demand.data
-        values = frames.numbers(data.frame[variable])
+        values = frames.numbers(data.columns.value(variable))
         up = data.frame.assign(**{variable: values * (1 + 1e-5)})
         down = data.frame.assign(**{variable: values * (1 - 1e-5)})
         in_linear = (data.linear.on(up) - data.linear.on(down))[data.by_market] / 2e-5
         in_random = (data.random.on(up) - data.random.on(down))[data.by_market] / 2e-5
-        return in_linear[:, data.kept] @ demand.parameters.part(self._state.theta, "beta"), in_random
+        return in_linear[:, data.kept] @ demand.parameters.part(self._record.params, "beta"), in_random

@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from mlquad.estimation.parameters.constraints import Constraints
+from mlquad.estimation.parameters.recombined import ILL_CONDITIONED, unconstrained_in
 from mlquad.models.choice.long_data import ChoiceData
+from mlquad.models.choice.tastes import Tastes
 from mlquad.models.data.rank import Gram
 from mlquad.support.checks import Array
 
@@ -13,6 +16,7 @@ class ChoiceDifferences:
         others = np.diff(layout.case_starts) - 1
         self.gaps = choices.x[~choices.chosen]
         self.gaps -= np.repeat(choices.x[choices.chosen], others, axis=0)
+        self.offsets = choices.offset[~choices.chosen] - np.repeat(choices.offset[choices.chosen], others)
         if not len(self.gaps):
             raise ValueError(f"every case has a single alternative; check case={choices.case!r}")
         self.case_starts = np.r_[0, np.cumsum(others)]
@@ -24,6 +28,13 @@ class ChoiceDifferences:
             choices.names,
             "it does not vary within any case. A person-level variable belongs in individual=, or in an interaction",
         )
+
+    def recombination(self, tastes: Tastes, constraints: Constraints) -> Array | None:
+        """Only for columns whose coefficients are plain, free numbers."""
+        plain = [
+            k for k in unconstrained_in(constraints, "mean") if k not in tastes.kinds and k != tastes.price
+        ]
+        return self.gram.recombination([np.array(plain, dtype=int)], ILL_CONDITIONED)
 
     @property
     def spreads(self) -> Array:

@@ -1,38 +1,26 @@
 """Long-format choice data: one row for each alternative of each case."""
 
+import copy
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from mlquad.models.data import formulas, frames
+from mlquad.models.choice.layout import Layout
+from mlquad.models.data import frames
+from mlquad.models.data.columns import Columns
 from mlquad.models.data.unit_rows import UnitRows
+from mlquad.models.formula import limits
+from mlquad.models.formula.expression import Expression
+from mlquad.models.formula.regressors import Regressors, one_column
+from mlquad.models.formula.terms import plain_terms, read_terms
+from mlquad.models.formula.tokens import sides
 from mlquad.support.checks import Array
 
 
-@dataclass(frozen=True)
-class Layout:
-    """The available rows of a frame, sorted by person, case and alternative."""
-
-    frame: pd.DataFrame  # those rows, in the frame's order
-    positions: Array  # where they are in the whole frame
-    units: Array  # each one's person
-    sorter: Array  # sorts them
-    alternatives: Array  # codes, sorted
-    case_starts: Array  # into the sorted rows
-    unit_starts: Array  # into the cases
-    labels: pd.Index
-
-    @property
-    def cases(self) -> Array:
-        """Each sorted row's case."""
-        return np.repeat(np.arange(len(self.case_starts) - 1), np.diff(self.case_starts))
-
-
 class ChoiceData:
-    """`x` and `chosen` are in the order of `layout`."""
+    """`x`, `offset` and `chosen` are in the order of `layout`. `x` is the formula's, times any `transform`."""
 
     def __init__(
         self,
@@ -47,7 +35,7 @@ class ChoiceData:
         individual: Sequence[str],
         reference: Any,
     ) -> None:
-        outcome, terms = formulas.sides(formula)
+        left, right = sides(formula)
         self.case = case
         self.alternative = alternative
         self.panel = panel
@@ -62,24 +50,33 @@ class ChoiceData:
             )
         self.reference = self._reference_code(reference)
         self.layout = layout = self.lay_out(whole)
-        self.chosen = self._chosen(outcome, offered)
+        self.chosen = self._chosen(Expression.of_side(left, whole.columns), offered)
         if constants:
             self._require_each_chosen_and_refused()
         self.units = UnitRows(layout.frame, layout.units, self.unit_name)
         self.weights = self.units.weights(weights)
 
-        self._terms = formulas.Regressors(terms, layout.frame, intercept=False)
+        self._columns = columns = Columns(layout.frame)
+        self.notes = columns.notes
+        terms = read_terms(right)
+        if terms.bars:
+            raise ValueError("a choice model takes its random coefficients in random=, and not as (x | id)")
+        self._terms = Regressors(terms, columns, intercept=False, cancels=layout.is_same_within_cases)
         self._constants = constants
         individual = [individual] if isinstance(individual, str) else list(individual)
         quoted = [f"`{name}`" if name in whole.columns and "`" not in name else name for name in individual]
-        self._individual = (
-            formulas.Regressors(" + ".join(quoted), layout.frame, intercept=False) if individual else None
-        )
+        self._individual = None
+        if individual:
+            self._individual = Regressors(
+                plain_terms(" + ".join(quoted), "individual"), columns, intercept=False
+            )
         others = [
             frames.label_text(label) for code, label in enumerate(self.alternatives) if code != self.reference
         ]
         interacted = self._individual.names if self._individual else []
         by_alternative = ["Intercept", *interacted] if constants else interacted
+        count = len(self._terms.names) + len(by_alternative) * len(others)
+        limits.require_columns(count, f"{len(others) + 1:,} alternatives with these terms", len(layout.frame))
         self.columns_of = self._terms.columns_of | {
             name: [f"{name}:{label}" for label in others] for name in by_alternative
         }
@@ -93,11 +90,13 @@ class ChoiceData:
             raise ValueError("the model has no parameter; add a term to the formula, or constants=True")
         if len(set(self.names)) < len(self.names):
             raise ValueError(f"{max(self.names, key=self.names.count)!r} appears twice in the model")
+        self.transform: Array | None = None
         self.x = self._assemble(
-            layout,
-            self._terms.take(layout.frame),
-            self._individual.take(layout.frame) if self._individual else None,
+            layout, self._terms.take(), self._individual.take() if self._individual else None
         )
+        self.offset = self._terms.offset[layout.sorter]
+        if terms.offsets and layout.is_same_within_cases(self._terms.offset):
+            columns.note("The offset is the same for all alternatives of each case, so it changes nothing.")
         self.specification = {
             "formula": formula,
             "case": case,
@@ -147,7 +146,9 @@ class ChoiceData:
         frame = whole if len(positions) == len(whole) else whole.iloc[positions]
         keys, units, labels = self._case_keys(frame)
         names = frames.column(frame, self.alternative)
-        alternatives = pd.factorize(names)[0] if any_alternative else self.alternatives.get_indexer(names)
+        alternatives = (
+            pd.factorize(names)[0] if any_alternative else frames.positions_among(self.alternatives, names)
+        )
         frames.refuse(names, alternatives < 0, "an alternative that the model was fitted with")
         sorter = np.lexsort((alternatives, keys))
         repeated = (np.diff(keys[sorter]) == 0) & (np.diff(alternatives[sorter]) == 0)
@@ -161,15 +162,15 @@ class ChoiceData:
         unit_starts = frames.starts_of(units[sorter][case_starts[:-1]])
         return Layout(frame, positions, units, sorter, alternatives[sorter], case_starts, unit_starts, labels)
 
-    def _chosen(self, outcome: str, offered: Array) -> Array:
+    def _chosen(self, outcome: Expression, offered: Array) -> Array:
         whole = self.whole
         layout = self.layout
         if not offered.all():
             absent = whole[~offered]
-            name = outcome.strip("`")
+            name = outcome.label
             stated = absent[absent[name].notna()] if name in absent.columns else absent
             picked = (
-                frames.binary(formulas.expression(outcome, stated))
+                frames.binary(one_column(outcome, Columns(stated)))
                 if len(stated)
                 else np.zeros(0, dtype=bool)
             )
@@ -182,7 +183,7 @@ class ChoiceData:
                 raise ValueError(
                     f"{self._case_name(whole, int(empty.argmax()))} has no available alternative"
                 )
-        chosen = frames.binary(formulas.expression(outcome, layout.frame))[layout.sorter]
+        chosen = frames.binary(one_column(outcome, Columns(layout.frame)))[layout.sorter]
         counts = np.add.reduceat(chosen.astype(int), layout.case_starts[:-1])
         if (counts != 1).any():
             case = int((counts != 1).argmax())
@@ -216,16 +217,24 @@ class ChoiceData:
         constants = [dummies] if self._constants else []
         return np.hstack([*constants, varying, *interacted], dtype=float)
 
-    def on(self, data: Any, *, names_matter: bool = False) -> tuple[pd.DataFrame, Layout, Array]:
-        """New data with its layout and attributes. New alternatives are welcome unless the model names them."""
+    def on(self, data: Any, *, names_matter: bool = False) -> tuple[pd.DataFrame, Layout, Array, Array]:
+        """New data with its layout, attributes and offset. New alternatives are welcome unless the model names them."""
         if data is None:
-            return self.whole, self.layout, self.x
+            return self.whole, self.layout, self.x, self.offset
         whole = frames.as_frame(data)
         layout = self.lay_out(
             whole, any_alternative=not (names_matter or self._constants or self._individual)
         )
         individual = self._individual.on(layout.frame) if self._individual else None
-        return whole, layout, self._assemble(layout, self._terms.on(layout.frame), individual)
+        x = self._assemble(layout, self._terms.on(layout.frame), individual)
+        offset = self._terms.offset_on(layout.frame)[layout.sorter]
+        return whole, layout, x if self.transform is None else x @ self.transform, offset
+
+    def recombined(self, transform: Array) -> Self:
+        twin = copy.copy(self)
+        twin.transform = transform
+        twin.x = self.x @ transform
+        return twin
 
     def columns_sharing_attributes_with(self, name: str) -> list[str]:
         """The other columns that use a numeric variable of this one which varies between alternatives."""
@@ -233,10 +242,13 @@ class ChoiceData:
         sharing = set()
         for variable in self._terms.variables:
             columns = self._terms.involving(variable)
-            if name in columns and pd.api.types.is_numeric_dtype(layout.frame[variable]):
-                values = layout.frame[variable].to_numpy()[layout.sorter]
-                if (values != values[layout.case_starts[layout.cases]]).any():
-                    sharing.update(columns)
+            values = self._columns.stored(variable)
+            if (
+                name in columns
+                and values.dtype.kind in "if"
+                and not layout.is_same_within_cases(values.to_numpy())
+            ):
+                sharing.update(columns)
         return [other for other in self.names if other in sharing and other != name]
 
     def case_labels(self) -> pd.Index:
@@ -248,7 +260,7 @@ class ChoiceData:
 
     def sources_for(self, layout: Layout) -> Array:
         """The fitted person behind each person of new data."""
-        sources = self.layout.labels.get_indexer(layout.labels)
+        sources = frames.positions_among(self.layout.labels, layout.labels)
         if layout.labels.name != self.layout.labels.name or (sources < 0).any():
             raise ValueError(
                 f"conditional predictions need people from the fitted data in column {self.layout.labels.name!r}, "

@@ -25,6 +25,8 @@ def wide_to_long(
     1     0  car     1     5
     """
     wide = frames.as_frame(data)
+    if wide.columns.has_duplicates:
+        raise ValueError(f"data has two columns named {wide.columns[wide.columns.duplicated()][0]!r}")
     codes = (
         dict(alternatives) if isinstance(alternatives, Mapping) else {label: label for label in alternatives}
     )

@@ -5,6 +5,7 @@ max(0, .) for a censored normal, and otherwise the identity. In willingness-to-p
 scale, and the coefficients are scale * (w, -1).
 """
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,6 +17,7 @@ from mlquad.estimation.parameters.blocks import Block, Plain
 from mlquad.estimation.parameters.constraints import Constraints
 from mlquad.estimation.parameters.parameter_map import ParameterMap
 from mlquad.estimation.parameters.random_covariance import RandomCovariance
+from mlquad.estimation.parameters.recombined import RecombinedMeans
 from mlquad.support.checks import Array
 
 DISTRIBUTIONS = (
@@ -64,6 +66,11 @@ class Tastes:
         self.parameters = ParameterMap(mean=Plain(self.mean_names), covariance=self.covariance, **others)
         shapes = [kind if kind in _BOUNDED else "normal" for kind in kinds.values()]
         self.mixing = Mixing(self.parameters, self.covariance, len(names), range(len(names)), random, shapes)
+
+    def recombined(self, transform: Array) -> "Tastes":
+        twin = copy.copy(self)
+        twin.parameters = self.parameters.replaced(mean=RecombinedMeans(self.mean_names, transform))
+        return twin
 
     def _linked(self, column: int, index: Any) -> Any:
         kind = self.kinds.get(column)

@@ -1,7 +1,10 @@
 """Reads columns of the user's data frame, and names the row and column of whatever is wrong."""
 
 import difflib
+import math
+import re
 from collections.abc import Hashable, Iterable
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -31,22 +34,27 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
         frame = data.copy(
             deep=int(pd.__version__.split(".")[0]) < 3
         )  # From version 3 on, pandas copies on write.
-    elif type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
-        frame = pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
+    elif type(data).__module__.startswith("polars") and type(data).__name__ in ("DataFrame", "LazyFrame"):
+        frame = pd.DataFrame(
+            {column.name: _from_polars(column) for column in data.lazy().collect().get_columns()}
+        )
     else:
         raise TypeError(f"{name} must be a pandas or polars DataFrame, got {type(data).__name__}")
     if frame.empty:
         raise ValueError(f"{name} has no rows")
-    if frame.columns.has_duplicates:
-        raise ValueError(f"{name} has two columns named {frame.columns[frame.columns.duplicated()][0]!r}")
     return frame
 
 
 def _from_polars(series: Any) -> Any:
-    # polars' own to_pandas needs pyarrow.
-    if type(series.dtype).__name__ == "Enum":
+    # polars' own to_pandas needs pyarrow, and its to_numpy does not take every type.
+    kind = type(series.dtype).__name__
+    if kind == "Enum":
         return pd.Categorical(series.to_numpy(), categories=series.dtype.categories.to_list())
-    return series.to_numpy()
+    if kind == "Categorical":
+        return pd.Categorical(series.to_numpy())
+    if re.fullmatch(r"U?Int(8|16|32|64)|Float(32|64)|Boolean|String|Date|Datetime|Duration", kind):
+        return series.to_numpy()
+    return pd.Series(series.to_list(), dtype=object)
 
 
 def row_name(frame: pd.DataFrame | pd.Series, position: int) -> str:
@@ -68,19 +76,25 @@ def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     """A column without missing values."""
     require_columns(frame, [name])
     values = frame[name]
+    if isinstance(values, pd.DataFrame):
+        raise ValueError(f"the data have {values.shape[1]} columns named {name!r}")
     missing = values.isna().to_numpy()
     if missing.any():
         others = f" and {missing.sum() - 1} more" if missing.sum() > 1 else ""
         raise ValueError(
-            f"column {name!r} has a missing value in {row_name(frame, missing.argmax())}{others}"
+            f"column {name!r} has a missing value in {row_name(frame, missing.argmax())}{others}; "
+            "fill them in, or drop those rows"
         )
     return values
 
 
 def numbers(values: pd.Series) -> Array:
-    array = pd.to_numeric(
-        values.astype(object) if values.dtype == "category" else values, errors="coerce"
-    ).to_numpy(dtype=float, na_value=np.nan)
+    if values.dtype.kind in "mMc":
+        refuse(values, np.ones(len(values), dtype=bool), "a finite number")
+    as_numbers = (
+        values if values.dtype.kind in "biuf" else pd.to_numeric(values.astype(object), errors="coerce")
+    )
+    array = as_numbers.to_numpy(dtype=float, na_value=np.nan)
     refuse(values, ~np.isfinite(array), "a finite number")
     return array
 
@@ -110,7 +124,9 @@ def refuse(values: pd.Series, is_bad: Array, wanted: str) -> None:
 def binary(values: pd.Series) -> Array:
     """0 and 1, true and false, or yes and no, in any letter case."""
     codes, distinct = pd.factorize(values)
-    answers = np.array([_ANSWERS.get(str(value).strip().lower(), -1) for value in distinct], dtype=int)[codes]
+    answers = np.array(
+        [_ANSWERS.get(label_text(value).strip().lower(), -1) for value in distinct], dtype=int
+    )[codes]
     refuse(values, answers < 0, "0 or 1, true or false, or yes or no")
     return answers == 1
 
@@ -122,7 +138,23 @@ def coded(frame: pd.DataFrame, name: Hashable) -> tuple[Array, pd.Index]:
 
 
 def label_text(label: Any) -> str:
-    return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)
+    is_whole = (
+        isinstance(label, float | np.floating | Decimal) and math.isfinite(label) and label == int(label)
+    )
+    return str(int(label)) if is_whole else str(label)
+
+
+def positions_among(fitted: pd.Index, labels: Any) -> Array:
+    """-1 for a label that is not there. The same label may be a number in one frame and text in another."""
+    positions = fitted.get_indexer(labels)
+    if (positions >= 0).all():
+        return positions
+
+    def text(label: Any) -> Any:
+        return tuple(map(label_text, label)) if isinstance(label, tuple) else label_text(label)
+
+    known = {text(label): position for position, label in enumerate(fitted)}
+    return np.where(positions >= 0, positions, [known.get(text(label), -1) for label in labels])
 
 
 def starts_of(sorted_codes: Array) -> Array:

@@ -16,7 +16,7 @@ import pandas as pd
 from mlquad.models.data import frames
 from mlquad.models.data.columns import Columns
 from mlquad.models.formula.expression import Expression, column_in, likely_column
-from mlquad.models.formula.factors import Coded, as_factor
+from mlquad.models.formula.factors import Coded, as_factor, as_text
 from mlquad.models.formula.functions import CONSTANTS, FUNCTIONS, MODULES, TAKE_LABELS, plain, truth
 from mlquad.support.checks import Array
 
@@ -57,6 +57,8 @@ class Variable:
         self.fitted = self._computed(columns)
 
     def on(self, columns: Columns) -> Any:
+        if columns is self._columns:
+            return self.fitted
         if self.expression.is_column or self._is_row_by_row:
             return self._computed(columns)
         if all(columns.stored(name).equals(self._columns.stored(name)) for name in self.variables):
@@ -67,7 +69,7 @@ class Variable:
         )
 
     def _computed(self, columns: Columns) -> Any:
-        evaluation = _Evaluation(columns, self._columns.frame.columns, self._memory)
+        evaluation = _Evaluation(self.expression.tree, columns, self._columns.frame.columns, self._memory)
         for name, is_called in self.expression.names():
             evaluation.require_known(name, is_called)
         try:
@@ -99,8 +101,6 @@ class Variable:
         labelled = factor.set_axis(columns.frame.index).rename(self.label)
         frames.refuse(labelled, factor.isna().to_numpy(), "a level")
         if self._levels is None:
-            if factor.cat.categories[0] not in set(factor.unique()) and "relevel" in self.label:
-                raise ValueError(f"it has no level {factor.cat.categories[0]!r}")
             self._levels = factor.cat.remove_unused_categories().cat.categories
         recoded = factor.cat.set_categories(self._levels)
         frames.refuse(labelled, recoded.isna().to_numpy(), "one of the levels that the model was fitted with")
@@ -132,14 +132,19 @@ def as_matrix(values: Any) -> Array:
     if (factor := factor_in(values)) is not None:
         return factor.cat.codes.to_numpy(float)[:, None]
     values = plain(values)
-    array = np.column_stack(list(values.values())) if isinstance(values, dict) else np.asarray(values, dtype=float)
+    array = (
+        np.column_stack(list(values.values()))
+        if isinstance(values, dict)
+        else np.asarray(values, dtype=float)
+    )
     return array.reshape(len(array), -1)
 
 
 class _Evaluation:
     """`known` are the fitted data's columns. `memory` holds statistics and transforms' states, by position."""
 
-    def __init__(self, columns: Columns, known: pd.Index, memory: dict[int, Any]) -> None:
+    def __init__(self, tree: ast.expr, columns: Columns, known: pd.Index, memory: dict[int, Any]) -> None:
+        self._positions = {node: position for position, node in enumerate(ast.walk(tree), 1)}
         self._columns = columns
         self._known = known
         self._memory = memory
@@ -153,12 +158,19 @@ class _Evaluation:
             )
 
     def value(self, node: ast.expr) -> Any:
-        key = node.position  # type: ignore[attr-defined]
+        key = self._positions[node]
         if key in self._memory:
             return self._memory[key]
         values = self._compute(node)
-        is_data = isinstance(values, np.ndarray | np.generic | pd.Series | pd.Index | float | int | str | tuple)
-        if is_data and self._columns.is_fitted and np.shape(values)[:1] != (len(self._columns.frame),):
+        is_data = isinstance(
+            values, np.ndarray | np.generic | pd.Series | pd.Index | float | int | str | tuple
+        )
+        if (
+            is_data
+            and plain(values) is values
+            and self._columns.is_fitted
+            and getattr(values, "shape", ())[:1] != (len(self._columns.frame),)
+        ):
             self._memory[key] = values
         return values
 
@@ -188,7 +200,9 @@ class _Evaluation:
             case ast.Tuple(items):
                 return tuple(self.value(each) for each in items)
             case ast.Dict(keys, items):
-                return {self.value(key): self.value(each) for key, each in zip(keys, items, strict=True) if key}
+                return {
+                    self.value(key): self.value(each) for key, each in zip(keys, items, strict=True) if key
+                }
             case ast.Subscript(owner, index):
                 return plain(self.value(owner))[self.value(index)]
             case ast.Slice(low, high, step):
@@ -213,7 +227,7 @@ class _Evaluation:
         function = self.value(node.func) if name is None else self._named(name, is_called=True)
         keywords = {str(each.arg): self.value(each.value) for each in node.keywords}
         if getattr(function, "__is_stateful_transform__", False):
-            keywords["_state"] = self._memory.setdefault(-node.position, {})  # type: ignore[attr-defined]
+            keywords["_state"] = self._memory.setdefault(-self._positions[node], {})
         if name in TAKE_LABELS:
             return function(*(self._labels(each, name) for each in node.args), **keywords)
         # A function of true and false would compute in 8 or 16 bits.
@@ -226,13 +240,16 @@ class _Evaluation:
         """Whole numbers stay so, for levels are named after them."""
         if isinstance(node, ast.Name):
             values = self._named(node.id, is_called=False, as_stored=True)
-            return self._named(node.id, is_called=False) if function in ("as.numeric", "as.integer") else values
+            return (
+                self._named(node.id, is_called=False) if function in ("as.numeric", "as.integer") else values
+            )
         values = self.value(node)
         if not isinstance(values, pd.Series | np.ndarray) or values.dtype != float or (values % 1 != 0).any():
             return values
         used = Expression("", node).variables(self._known)
         has_fractions = any(
-            isinstance(each, ast.Div) or isinstance(getattr(each, "value", None), float) for each in ast.walk(node)
+            isinstance(each, ast.Div) or isinstance(getattr(each, "value", None), float)
+            for each in ast.walk(node)
         )
         is_whole = not has_fractions and all(self._columns.stored(name).dtype != float for name in used)
         return values.astype(np.int64) if is_whole and np.abs(values).max() < 2**53 else values
@@ -248,7 +265,9 @@ def _arithmetic(sign: ast.AST, *operands: Any) -> Any:
         if factor_in(each) is not None or isinstance(each, str):
             raise ValueError(f"{getattr(each, 'name', None) or 'it'} holds labels, which allow no arithmetic")
         is_date = getattr(getattr(each, "dtype", None), "kind", "f") in "mM"
-        numbers.append(each if is_date else each * 1.0 if isinstance(each, pd.Series) else np.asarray(each, float))
+        numbers.append(
+            each if is_date else each * 1.0 if isinstance(each, pd.Series) else np.asarray(each, float)
+        )
     result = _OPERATORS[type(sign)](*numbers)
     # As an argument, such as a degree, 1 + 1 is a whole number.
     if all(type(each) is int for each in operands) and not isinstance(sign, ast.Div) and abs(result) < 2**53:

@@ -43,7 +43,9 @@ class Expression:
         except SyntaxError as error:
             raise ValueError(f"cannot read the term {shown(text_of(tokens))}: {error.msg}") from None
         except (RecursionError, MemoryError):
-            raise ValueError(f"the term {shown(text_of(tokens))} is too long; compute it as a column") from None
+            raise ValueError(
+                f"the term {shown(text_of(tokens))} is too long; compute it as a column"
+            ) from None
 
     @classmethod
     def of_argument(cls, text: str, columns: Collection[object]) -> Self:

@@ -1,5 +1,6 @@
 """Making and changing factors within a formula."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import stateful_transform
 
+from mlquad.models.data.frames import label_text
 from mlquad.models.formula import limits
 
 
@@ -49,12 +51,14 @@ def coded(
     return Coded(factor, {"contrasts": contrasts, "spans_intercept": spans_intercept})
 
 
-def relevel(values: Any, ref: Any) -> pd.Series:
+@stateful_transform
+def relevel(values: Any, ref: Any, _state: Any = None) -> pd.Series:
     factor = as_factor(values)
-    levels = list(factor.cat.categories)
-    # New data may lack the reference. The fit's levels are restored later, and then a misspelt one shows.
-    first = next((level for level in levels if label_text(level) == label_text(ref)), ref)
-    return factor.cat.set_categories([first, *(level for level in levels if level != first)])
+    levels = sorted(factor.cat.categories, key=lambda level: label_text(level) != label_text(ref))
+    # New data may lack the reference.
+    if not _state.setdefault("has_reference", label_text(levels[0]) == label_text(ref)):
+        raise ValueError(f"it has no level {ref!r}")
+    return factor.cat.set_categories(levels)
 
 
 def interaction(*parts: Any) -> pd.Series:
@@ -101,7 +105,7 @@ def cut(
     edges = _state["edges"]
     if labels is None:
         opening, closing = "(]" if right else "[)"
-        labels = [f"{opening}{low:g},{high:g}{closing}" for low, high in zip(edges, edges[1:], strict=False)]
+        labels = [f"{opening}{low:g},{high:g}{closing}" for low, high in itertools.pairwise(edges)]
     positions = np.searchsorted(edges, x, "left" if right else "right") - 1
     if include_lowest:
         positions[np.asarray(x) == edges[0 if right else -1]] = 0 if right else len(edges) - 2

@@ -8,7 +8,6 @@ from functools import partial, reduce
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS, stateful_transform
 from scipy import special
@@ -29,7 +28,9 @@ def truth(values: Any) -> Any:
     """0 and 1 only, because R and Python disagree on what & makes of other numbers."""
     array = np.asarray(values)
     if array.dtype.kind not in "bfiu" or not ((array == 0) | (array == 1)).all():
-        raise ValueError("a condition must be true or false, or 0 or 1, in every row; compare first, as in x != 0")
+        raise ValueError(
+            "a condition must be true or false, or 0 or 1, in every row; compare first, as in x != 0"
+        )
     return array.astype(bool)
 
 
@@ -61,18 +62,13 @@ def _sized(transform: Callable[..., Any]) -> Callable[..., Any]:
     return checked
 
 
-def _poly(x: Any, *arguments: Any, **keywords: Any) -> Any:
-    degree = arguments[0] if arguments else keywords.get("degree", 1)
+@stateful_transform
+def _poly(x: Any, degree: int = 1, raw: bool = False, _state: Any = None) -> Any:
     if not isinstance(degree, int):
         raise ValueError("poly takes one variable and a degree, as in poly(x, 2)")
-    if not keywords["_state"] and not keywords.get("raw") and degree >= len(np.unique(x)):
+    if not _state and not raw and degree >= len(np.unique(x)):
         raise ValueError(f"the degree must be below the {len(np.unique(x))} distinct values")
-    return TRANSFORMS["poly"](x, *arguments, **keywords)
-
-
-@stateful_transform
-def _checked_poly(x: Any, *arguments: Any, _state: Any = None, **keywords: Any) -> Any:
-    return _poly(x, *arguments, _state=_state, **keywords)
+    return TRANSFORMS["poly"](x, degree, raw, _state=_state)
 
 
 def _pairwise(function: Callable[[Any, Any], Any], *parts: Any) -> Any:
@@ -122,7 +118,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "var": partial(_of_one, partial(np.var, ddof=1)),
     "quantile": np.quantile,
     **dict.fromkeys(["len", "length"], len),
-    "poly": _sized(_checked_poly),
+    "poly": _sized(_poly),
     "ns": _sized(natural_spline),
     **{name: _sized(TRANSFORMS[name]) for name in ("bs", "hashed")},
     **{name: _sized(with_a_droppable_column(TRANSFORMS[name])) for name in ("cr", "cs", "cc")},
@@ -135,4 +131,14 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "as.integer": factors.as_whole_number,
 }
 # Their first argument is taken as labels, so a column comes as it is stored.
-TAKE_LABELS = ("C", "factor", "as.factor", "hashed", "relevel", "interaction", "as.character", "as.numeric", "as.integer")
+TAKE_LABELS = (
+    "C",
+    "factor",
+    "as.factor",
+    "hashed",
+    "relevel",
+    "interaction",
+    "as.character",
+    "as.numeric",
+    "as.integer",
+)

@@ -19,7 +19,7 @@ from mlquad.models.formula.evaluation import Variable, as_matrix, factor_in
 from mlquad.models.formula.expression import Expression
 from mlquad.models.formula.factors import Coded
 from mlquad.models.formula.terms import Term, Terms, term_label
-from mlquad.models.formula.tokens import shown
+from mlquad.models.formula.tokens import shown, tokenise
 from mlquad.support.checks import Array
 
 
@@ -70,7 +70,9 @@ class Regressors:
         rows = len(self._columns.frame)
         sizes = [math.prod(widths.get(each, 1) for each in term) for term in terms]
         for term, size in zip(terms, sizes, strict=True):
-            factors = sum(each in widths and factor_in(self._factors[each].fitted) is not None for each in term)
+            factors = sum(
+                each in widths and factor_in(self._factors[each].fitted) is not None for each in term
+            )
             limits.require_columns(max(size, 2**factors - 1), shown(term_label(term)), rows)
         limits.require_columns(sum(sizes), shown(self._text), rows)
 
@@ -100,14 +102,20 @@ class Regressors:
             )
 
         formula = Formula([theirs(term) for term in hidden + kept], _ordering="none")
-        built = self._materialised(formula, [each.fitted for each in self._factors.values()], self._columns.frame)
+        built = self._materialised(
+            formula, [each.fitted for each in self._factors.values()], self._columns.frame
+        )
         self._spec = built.model_spec
         self.columns_of: dict[str, list[str]] = {}
         self._involved: dict[str, list[str]] = {}
         for term, structure in zip(kept, self._spec.structure[len(hidden) :], strict=True):
-            names = [re.sub("\0(\\d+)\0", lambda key: labels[int(key[1])], name) for name in structure.columns]
+            names = [
+                re.sub("\0(\\d+)\0", lambda key: labels[int(key[1])], name) for name in structure.columns
+            ]
             self.columns_of[term_label(term) or "1"] = names
-            for variable in {name for each in term if each in self._keys for name in self._factors[each].variables}:
+            for variable in {
+                name for each in term if each in self._keys for name in self._factors[each].variables
+            }:
                 self._involved.setdefault(variable, []).extend(names)
         self.names = [name for names in self.columns_of.values() for name in names]
         self._matrix: Array | None = self._checked(built, self._columns.frame)

@@ -45,7 +45,11 @@ def with_a_droppable_column(spline: Callable[..., Any]) -> Callable[..., Any]:
         columns = dict(spline(x, *arguments, _state=_state, **keywords))
         spans = _state.setdefault("spans", bool(np.allclose(sum(columns.values()), 1)))
         return FactorValues(
-            columns, kind="numerical", spans_intercept=spans, drop_field=next(iter(columns)), format="{name}[{field}]"
+            columns,
+            kind="numerical",
+            spans_intercept=spans,
+            drop_field=next(iter(columns)),
+            format="{name}[{field}]",
         )
 
     return marked

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from mlquad.models.formula.expression import Expression
 from mlquad.models.formula.limits import MOST_TERMS
-from mlquad.models.formula.tokens import Token, Tokens, arguments_of, shown, text_of, tokenise
+from mlquad.models.formula.tokens import Token, Tokens, arguments_of, shown, split, text_of, tokenise
 
 Term = tuple[Expression, ...]
 # Terms in their order, keyed so that a:b and b:a are one.
@@ -30,7 +30,9 @@ class Terms:
 
 
 def term_label(term: Term) -> str:
-    return ":".join(f"`{each.label}`" if each.is_column and ":" in each.label else each.label for each in term)
+    return ":".join(
+        f"`{each.label}`" if each.is_column and ":" in each.label else each.label for each in term
+    )
 
 
 def read_terms(source: str | Tokens) -> Terms:
@@ -40,10 +42,14 @@ def read_terms(source: str | Tokens) -> Terms:
     terms = _Reader(found).sum(tokens, {}, is_outermost=True) if tokens else {}
     if frozenset() in terms and found.intercept is None:
         found.intercept = True
-    found.terms = sorted(filter(None, terms.values()), key=lambda term: sum(not each.is_number for each in term))
+    found.terms = sorted(
+        filter(None, terms.values()), key=lambda term: sum(not each.is_number for each in term)
+    )
     for term in found.terms:
         if all(each.is_number for each in term):
-            raise _unreadable(found, f"{term[0].label} is no term; write arithmetic inside I(), as in I(x - 40)")
+            raise _unreadable(
+                found, f"{term[0].label} is no term; write arithmetic inside I(), as in I(x - 40)"
+            )
     return found
 
 
@@ -119,8 +125,8 @@ class _Reader:
                 terms[frozenset()] = ()
             else:
                 terms.pop(frozenset(), None)
-        elif is_outermost and is_added and (offset := arguments_of(summand, "offset")):
-            found.offsets.append(Expression.of(summand[1].inside if len(offset) > 1 else offset[0]))
+        elif is_outermost and is_added and arguments_of(summand, "offset"):
+            found.offsets.append(Expression.of(summand[1].inside))
         elif is_outermost and is_added and only.kind == "(":
             if any(token.is_sign("|", "||") for token in only.inside):
                 found.bars.append(only.inside)
@@ -142,7 +148,9 @@ class _Reader:
                 added = [*other.values(), *self._crossed(terms.values(), other.values()).values()]
             else:
                 terms, nested = (terms, other) if sign == "/" else (other, terms)
-                added = list(self._crossed([tuple(itertools.chain(*terms.values()))], nested.values()).values())
+                added = list(
+                    self._crossed([tuple(itertools.chain(*terms.values()))], nested.values()).values()
+                )
             terms = self._limited(added, terms)
         return terms
 

@@ -51,7 +51,9 @@ def tokenise(text: str) -> list[Token]:
             levels[-1].append(Token(kind, word))
         elif word in CLOSING:
             if len(openings) == MOST_BRACKETS:
-                raise ValueError(f"the brackets of {shown(text)} nest deeper than the limit of {MOST_BRACKETS}")
+                raise ValueError(
+                    f"the brackets of {shown(text)} nest deeper than the limit of {MOST_BRACKETS}"
+                )
             openings.append(match.start(kind))
             levels.append([])
         elif openings and word == CLOSING[text[openings[-1]]]:
@@ -84,7 +86,12 @@ def text_of(tokens: Tokens) -> str:
 
 def arguments_of(tokens: Tokens, *functions: str) -> list[list[Token]] | None:
     """The arguments, if the tokens are one call of any of these functions."""
-    if len(tokens) == 2 and tokens[0].kind == "name" and tokens[0].text in functions and tokens[1].kind == "(":
+    if (
+        len(tokens) == 2
+        and tokens[0].kind == "name"
+        and tokens[0].text in functions
+        and tokens[1].kind == "("
+    ):
         return split(tokens[1].inside, ",")
     return None
 

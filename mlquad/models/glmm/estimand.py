@@ -2,15 +2,17 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from mlquad.estimation.criterion import Criterion
 from mlquad.estimation.estimand import Estimand
 from mlquad.estimation.options import Options
+from mlquad.estimation.parameters.blocks import Plain
 from mlquad.estimation.parameters.constraints import Constraints
 from mlquad.estimation.parameters.random_covariance import RandomCovariance
+from mlquad.estimation.parameters.recombined import RecombinedCovariance, means_block, unconstrained_in
 from mlquad.estimation.refine.estimate import Estimate
 from mlquad.models.boundary import boundary_notes
 from mlquad.models.data import frames
@@ -37,10 +39,13 @@ class GLMMEstimand(Estimand[GLMMFit]):
         self.family = family
         self.specification = specification
         effects = data.random_names
-        self._covariance = RandomCovariance(
-            effects, [range(len(effects))] if data.formula.is_correlated else []
+        self._covariance = (
+            RandomCovariance(effects, data.correlated)
+            if data.random_transform is None
+            else RecombinedCovariance(effects, data.correlated, data.random_transform)
         )
-        self.integrand = GroupLikelihood(data.arrays, family, data.fixed.names, self._covariance, data.labels)
+        fixed = means_block(data.fixed.names, data.fixed_transform)
+        self.integrand = GroupLikelihood(data.arrays, family, fixed, self._covariance, data.labels)
         self.parameters = self.integrand.parameters
         self.weights = data.weights
         self._effect_sizes = np.sqrt((data.arrays.design[:, len(data.fixed.names) :] ** 2).mean(axis=0))
@@ -52,13 +57,17 @@ class GLMMEstimand(Estimand[GLMMFit]):
     def check(self, constraints: Constraints) -> None:
         self.data.fixed_gram.require_full_rank(constraints.directions_in("fixed"))
         family = self.family
-        if self.data.random is None:
+        if not self.data.random_names:
             return
         require_separable_variances(self.data, self.integrand, constraints)
         if family.is_discrete:
             return
         if family.shape_name and not self.parameters.part(constraints.is_fixed, "shape").any():
             require_residual_noise(self.data, self._working_outcome(), family.shape_name)
+
+    def recombined(self, constraints: Constraints) -> Self | None:
+        data = self.data.recombined(unconstrained_in(constraints, "fixed"))
+        return None if data is None else type(self)(data, self.family, self.specification)
 
     def criterion(self, constraints: Constraints) -> Criterion:
         return replace(super().criterion(constraints), runaway=partial(self._runaway, constraints.is_fixed))
@@ -121,7 +130,7 @@ class GLMMEstimand(Estimand[GLMMFit]):
         spread = residuals.std() / np.sqrt(2)
         if not self.family.is_discrete and spread <= 1e-12 * np.abs(working).max():
             raise ValueError(
-                f"the fixed effects fit {self.data.formula.outcome!r} exactly, so the likelihood has no maximum"
+                f"the fixed effects fit {self.data.formula.outcome.label!r} exactly, so the likelihood has no maximum"
             )
         if shift := self.family.start_shift(residuals):
             coefficients += fitted_to(np.full(len(x), shift))
@@ -133,7 +142,11 @@ class GLMMEstimand(Estimand[GLMMFit]):
         data = self.data
         x = np.ascontiguousarray(x)
         plain = GroupLikelihood(
-            data.arrays._replace(design=x), self.family, data.fixed.names, RandomCovariance([]), data.labels
+            data.arrays._replace(design=x),
+            self.family,
+            Plain(data.fixed.names),
+            RandomCovariance([]),
+            data.labels,
         )
         criterion = Criterion(
             integrand=plain, constraints=constraints.on(plain.parameters), weights=self.weights
@@ -147,4 +160,8 @@ class GLMMEstimand(Estimand[GLMMFit]):
         return plain.parameters.part(theta, "fixed")
 
     def notes(self, found: Estimate, constraints: Constraints) -> list[str]:
-        return [f"{self.family.describe()}.", *boundary_notes(self.parameters, self._covariance, found)]
+        return [
+            f"{self.family.describe()}.",
+            *self.data.notes,
+            *boundary_notes(self.parameters, self._covariance, found),
+        ]

@@ -22,19 +22,21 @@ class GroupLikelihood(IndexLikelihood):
     unit_name = "group"
 
     def __init__(
-        self, data: GLMMData, family: Family, fixed: list[str], covariance: RandomCovariance, labels: pd.Index
+        self, data: GLMMData, family: Family, fixed: Plain, covariance: RandomCovariance, labels: pd.Index
     ) -> None:
         shape_names = []
         if family.shape_name is not None:
-            shape_names = [f"family.{family.shape_name}" if family.shape_name in fixed else family.shape_name]
+            shape_names = [
+                f"family.{family.shape_name}" if family.shape_name in fixed.names else family.shape_name
+            ]
         shape = Positive(shape_names, family.largest_shape)
-        self.parameters = ParameterMap(fixed=Plain(fixed), shape=shape, covariance=covariance)
+        self.parameters = ParameterMap(fixed=fixed, shape=shape, covariance=covariance)
         self._family = family
         self.posterior_kind = family.posterior_kind
         columns = data.design.shape[1]
         size = columns + len(shape_names)
-        means = [*range(len(fixed)), *range(columns, size)]
-        mixing = Mixing(self.parameters, covariance, size, means, range(len(fixed), columns))
+        means = [*range(len(fixed.names)), *range(columns, size)]
+        mixing = Mixing(self.parameters, covariance, size, means, range(len(fixed.names), columns))
         super().__init__(mixing, data, 1, labels, np.diff(data.starts) * (1 + size // 3) + 8)
 
     def _constants(self, theta: Array, units: Array) -> Array:

@@ -1,53 +1,68 @@
 """lme4's formula syntax, for one grouping factor."""
 
-import re
+from collections.abc import Collection
 from typing import NamedTuple
 
-from mlquad.models.data.formulas import sides, split_outside_brackets
+from mlquad.models.formula.expression import Expression
+from mlquad.models.formula.terms import Term, Terms, read_terms, term_label
+from mlquad.models.formula.tokens import Tokens, arguments_of, shown, sides, split
+
+
+class RandomTerm(NamedTuple):
+    effects: Terms
+    is_correlated: bool
 
 
 class MixedFormula(NamedTuple):
-    outcome: str
-    failures: str | None  # the second argument of cbind
-    fixed: str
-    random: str | None
-    group: str | None
-    is_correlated: bool
-    offsets: list[str]
+    outcome: Expression
+    failures: Expression | None  # the second argument of cbind
+    fixed: Terms
+    random: list[RandomTerm]
+    grouping: Term  # whose values together make a group
+
+    @property
+    def group(self) -> str:
+        return term_label(self.grouping)
 
 
-def parse_mixed(formula: str) -> MixedFormula:
-    outcome, terms = sides(formula)
-    failures = None
-    if pair := re.fullmatch(r"cbind\((.*)\)", outcome):
-        if len(arguments := split_outside_brackets(pair[1], ",")) != 2:
-            raise ValueError(f"expected cbind(successes, failures), got {outcome!r}")
-        outcome, failures = arguments
-
-    fixed = ["1"]
-    bars = []
-    offsets = []
-    for summand in split_outside_brackets(terms, "+"):
-        term, *removed = split_outside_brackets(summand, "-")
-        parts = split_outside_brackets(term[1:-1], "|") if term.startswith("(") and term.endswith(")") else []
-        if len(parts) > 1:
-            bars.append(parts)
-        elif offset := re.fullmatch(r"offset\((.*)\)", term):
-            offsets.append(offset[1])
-        elif term:
-            fixed.append(f"+ {term}")
-        fixed += [f"- {each}" for each in removed]
-    if len(split_outside_brackets(" ".join(fixed), "|")) > 1:
+def parse_mixed(formula: str, columns: Collection[object]) -> MixedFormula:
+    left, right = sides(formula)
+    outcomes = arguments_of(left, "cbind")
+    if outcomes is not None and (len(outcomes) != 2 or not all(outcomes)):
+        raise ValueError(f"expected cbind(successes, failures) before the ~ of {shown(formula)}")
+    outcome, *failures = (Expression.of_side(each, columns) for each in outcomes or [left])
+    fixed = read_terms(right)
+    random = []
+    groupings: dict[frozenset[Expression], Term] = {}
+    for bar in fixed.bars:
+        parts = split(bar, "|", "||")
+        if len(parts) != 2 or not all(parts):
+            raise ValueError(f"a random term has the form (effects | group); got {shown(formula)}")
+        effects = read_terms(parts[0])
+        if effects.offsets or effects.bars:
+            raise ValueError(
+                f"a random term takes no offset() and no other random term; got {shown(formula)}"
+            )
+        random.append(RandomTerm(effects, bar[len(parts[0])].text == "|"))
+        groupings |= {frozenset(each): each for each in _groupings(parts[1], columns)}
+    if len(groupings) > 1:
+        names = " and ".join(map(term_label, groupings.values()))
         raise ValueError(
-            f"a random term needs its own brackets, as in 'y ~ x + (1 | group)'; got {formula!r}"
+            f"GLMM takes one grouping factor, but {shown(formula)} has {names}: crossed or nested effects do not split "
+            "into small independent integrals. Keep one as a random term, and add the other as a fixed factor, C(name)"
         )
-    if not bars:
-        return MixedFormula(outcome, failures, " ".join(fixed), None, None, False, offsets)
+    return MixedFormula(
+        outcome, next(iter(failures), None), fixed, random, next(iter(groupings.values()), ())
+    )
 
-    random, *between, group = bars[0]
-    if len(bars) > 1 or any(between) or any(len(split_outside_brackets(group, sign)) > 1 for sign in "/:+*"):
-        raise ValueError(
-            "GLMM takes one random term with one grouping factor: crossed or nested effects do not split into "
-            f"small independent integrals. Write (1 + x | g), or (1 + x || g) for no correlation; got {formula!r}"
-        )
-    return MixedFormula(outcome, failures, " ".join(fixed), random, group.strip("`"), not between, offsets)
+
+def _groupings(tokens: Tokens, columns: Collection[object]) -> list[Term]:
+    """factor(g) is g, and interaction(a, b) is a:b."""
+    if not any(token.is_sign(":", "/", "+", "*", "%in%") or token.kind == "(" for token in tokens):
+        return [(Expression.of_side(tokens, columns),)]
+    if len(split(tokens, "/", "+", "*", "%in%")) == 1 and len(parts := split(tokens, ":")) > 1:
+        return [tuple(each for part in parts for term in _groupings(part, columns) for each in term)]
+    arguments = arguments_of(tokens, "C", "factor", "as.factor", "interaction")
+    if arguments and (len(arguments) == 1 or tokens[0].text == "interaction"):
+        return [tuple(each for part in arguments for term in _groupings(part, columns) for each in term)]
+    return read_terms(tokens).terms

@@ -20,6 +20,8 @@ class GLMMFit(Fit):
         glmm, theta, proposal, _ = self._state
         likelihood = glmm.integrand
         factor = likelihood.mixing.factor(theta)
+        if glmm.data.random_transform is not None:
+            factor = glmm.data.random_transform @ factor
         groups = np.arange(len(likelihood.labels))
         means = unit_means(
             lambda units, points, weights: (factor @ points @ weights[..., None])[..., 0],
@@ -40,12 +42,13 @@ class GLMMFit(Fit):
         theta = self._state.theta
         fitted = glmm.data
         frame = fitted.frame if data is None else frames.as_frame(data)
-        eta = fitted.fixed.on(frame) @ glmm.parameters.part(theta, "fixed") + fitted.offset_on(frame)
-        if fitted.random is None:
+        x, z = fitted.design_on(frame)
+        eta = x @ glmm.parameters.part(theta, "fixed") + fitted.fixed.offset_on(frame)
+        if not fitted.random_names:
             return pd.Series(self._mean(eta), index=frame.index, name="mean")
-        loadings = fitted.random.on(frame) @ glmm.integrand.mixing.factor(theta)
+        loadings = z @ glmm.integrand.mixing.factor(theta)
         if conditional:
-            means = self._conditional_means(frames.column(frame, fitted.formula.group), eta, loadings)
+            means = self._conditional_means(frame, eta, loadings)
         else:
             means = _population_mean(self._mean, eta, np.linalg.norm(loadings, axis=1))
         return pd.Series(means, index=frame.index, name="mean")
@@ -54,10 +57,12 @@ class GLMMFit(Fit):
         glmm = self._state.estimand
         return glmm.family.mean(eta, np.exp(glmm.parameters.part(self._state.theta, "shape").sum()))
 
-    def _conditional_means(self, labels: pd.Series, eta: Array, loadings: Array) -> Array:
+    def _conditional_means(self, frame: pd.DataFrame, eta: Array, loadings: Array) -> Array:
         glmm, theta, proposal, _ = self._state
         likelihood = glmm.integrand
-        groups = likelihood.labels.get_indexer(labels)
+        keys = glmm.data.group_keys(frame)
+        groups = frames.positions_among(likelihood.labels, keys)
+        labels = pd.Series(list(keys), frame.index, name=glmm.data.formula.group)
         frames.refuse(labels, groups < 0, "a group of the fitted data for conditional predictions")
         by_group = np.argsort(groups, kind="stable")
         starts = frames.starts_of(groups[by_group])

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -46,6 +46,14 @@ class LogitEstimand(Estimand[MixedLogitFit]):
     def check(self, constraints: Constraints) -> None:
         self._differences.gram.require_full_rank(constraints.directions_in("mean"))
 
+    def recombined(self, constraints: Constraints) -> Self | None:
+        transform = self._differences.recombination(self.tastes, constraints)
+        if transform is None:
+            return None
+        return type(self)(
+            self.choices.recombined(transform), self.tastes.recombined(transform), self.specification
+        )
+
     def criterion(self, constraints: Constraints) -> Criterion:
         runaway = LogitRunaway(self.tastes, self._spreads, self.nobs, constraints.is_fixed)
         return replace(super().criterion(constraints), runaway=runaway)
@@ -74,7 +82,8 @@ class LogitEstimand(Estimand[MixedLogitFit]):
 
     def notes(self, found: Estimate, constraints: Constraints) -> list[str]:
         tastes = self.tastes
-        notes = tastes.describe(found.params) + boundary_notes(self.parameters, tastes.covariance, found)
+        notes = self.choices.notes + tastes.describe(found.params)
+        notes += boundary_notes(self.parameters, tastes.covariance, found)
         if tastes.price is not None and tastes.moments(found.params, tastes.price)[0] < 0:
             notes.append(
                 f"scale is negative: people seem to prefer a higher {tastes.names[tastes.price]}, and each "

@@ -15,6 +15,7 @@ IDENTITY, EXP, NEGATIVE_EXP, CENSORED = range(4)
 
 class LogitData(NamedTuple):
     gaps: Array  # (rows, K): attributes less those of the chosen alternative
+    offsets: Array  # (rows,): likewise
     case_starts: Array
     unit_starts: Array
     links: Array  # (K,): how each index becomes a coefficient
@@ -44,11 +45,11 @@ def _apply_links(data: LogitData, index: Any, value: Any, slope: Any, bend: Any)
 
 
 @helper
-def _odds(x: Array, first: int, last: int, beta: Any, odds: Any) -> Any:
+def _odds(x: Array, offsets: Array, first: int, last: int, beta: Any, odds: Any) -> Any:
     """Fills odds with exp(utility - shift) for these rows, and returns the shift: zero unless exp could overflow."""
     top = 0.0
     for row in range(first, last):
-        utility = 0.0
+        utility = offsets[row]
         for k in range(len(beta)):
             utility += x[row, k] * beta[k]
         odds[row - first] = utility
@@ -149,7 +150,7 @@ def _log_likelihood(
     for case in range(data.unit_starts[unit], data.unit_starts[unit + 1]):
         first = data.case_starts[case]
         last = data.case_starts[case + 1]
-        shift = _odds(x, first, last, beta, odds)
+        shift = _odds(x, data.offsets, first, last, beta, odds)
         denominator = 1.0
         if any_above(shift, 0.0):
             denominator = np.exp(-shift)
@@ -175,6 +176,7 @@ def _log_likelihood(
 @kernel
 def mean_probabilities(
     x: Array,
+    offsets: Array,
     case_starts: Array,
     unit_starts: Array,
     units: Array,
@@ -193,7 +195,7 @@ def mean_probabilities(
             first = case_starts[case]
             last = case_starts[case + 1]
             for block in range(beta.shape[1]):
-                _odds(x, first, last, beta[i, block], odds)
+                _odds(x, offsets, first, last, beta[i, block], odds)
                 denominator = 0.0
                 for row in range(last - first):
                     denominator += odds[row]

@@ -24,6 +24,7 @@ class LogitLikelihood(IndexLikelihood):
         count = len(tastes.names)
         arrays = LogitData(
             gaps=differences.gaps,
+            offsets=differences.offsets,
             case_starts=differences.case_starts,
             unit_starts=differences.unit_starts,
             links=np.array(

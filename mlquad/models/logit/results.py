@@ -28,9 +28,11 @@ class MixedLogitFit(Fit):
         logit, theta, proposal, _ = self._state
         choices = logit.choices
         likelihood = logit.integrand
-        whole, layout, x = choices.on(data)
+        whole, layout, x, offset = choices.on(data)
         # Against each case's first row, one utility is zero, so the denominator cannot underflow.
-        gaps = x - x[layout.case_starts[layout.cases]]
+        firsts = layout.case_starts[layout.cases]
+        gaps = x - x[firsts]
+        offsets = offset - offset[firsts]
         starts = layout.case_starts[layout.unit_starts]
         most = int(np.diff(layout.case_starts).max())
 
@@ -40,6 +42,7 @@ class MixedLogitFit(Fit):
             weights = np.pad(weights, [(0, 0), (0, -weights.shape[1] % WIDTH)])
             mean_probabilities(
                 gaps,
+                offsets,
                 layout.case_starts,
                 layout.unit_starts,
                 units,
@@ -74,6 +77,8 @@ class MixedLogitFit(Fit):
             lambda means: np.maximum(0.01 * spreads, 1e-3 * np.abs(means)),
             Conditioning(likelihood, theta, proposal, np.arange(count)),
         )
+        if logit.choices.transform is not None:
+            means = means @ logit.choices.transform.T
         return pd.DataFrame(means, index=likelihood.labels, columns=tastes.mean_names)
 
     def wtp(self, price: str | None = None) -> pd.DataFrame:

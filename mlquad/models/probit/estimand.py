@@ -48,7 +48,7 @@ class ProbitEstimand(Estimand[ProbitFit]):
         self._differences = differences = ChoiceDifferences(choices)
         self.nobs = float(choices.weights @ np.diff(differences.unit_starts))
         layout = choices.layout
-        orthants = Orthants(layout, choices.x, np.flatnonzero(choices.chosen), errors)
+        orthants = Orthants(layout, choices.x, choices.offset, np.flatnonzero(choices.chosen), errors)
         if tastes.kinds:
             self.integrand = MixedProbitLikelihood(orthants, tastes, choices)
             self.unit_of_row = layout.units
@@ -69,10 +69,17 @@ class ProbitEstimand(Estimand[ProbitFit]):
         if not self.tastes.kinds:
             self._require_enough_situations(constraints)
 
+    def recombined(self, constraints: Constraints) -> "ProbitEstimand | None":
+        transform = self._differences.recombination(self.tastes, constraints)
+        if transform is None:
+            return None
+        tastes = self.tastes.recombined(transform)
+        return ProbitEstimand(self.choices.recombined(transform), tastes, self.errors, self.specification)
+
     def _require_enough_situations(self, constraints: Constraints) -> None:
         """Cases with the same alternatives and attributes tell only one set of choice probabilities."""
         layout = self.choices.layout
-        rows = np.c_[layout.alternatives, self.choices.x]
+        rows = np.c_[layout.alternatives, self.choices.x, self.choices.offset]
         signatures = np.add.reduceat(frames.row_signatures(rows), layout.case_starts[:-1]).round(9)
         distinct = np.unique(signatures, return_index=True)[1]
         known = int((np.diff(layout.case_starts)[distinct] - 1).sum())
@@ -94,6 +101,7 @@ class ProbitEstimand(Estimand[ProbitFit]):
             f"Normalisation: errors are differenced against {reference}, and the difference for "
             f"{self.errors.labels[0]} has variance 1. chol.a:b is the entry in column a and row b of their "
             "covariance's Cholesky factor.",
+            *self.choices.notes,
             *boundary_notes(self.parameters, self.tastes.covariance, found),
         ]
         is_weak = self._is_weak(found) & ~self.parameters.part(constraints.is_fixed, "errors")
@@ -124,6 +132,10 @@ class ProbitByMoments(ProbitEstimand):
         vars(self).update(vars(by_likelihood))
         self.specification = by_likelihood.specification | {"method": "gmam"}
 
+    def recombined(self, constraints: Constraints) -> ProbitEstimand | None:
+        twin = super().recombined(constraints)
+        return None if twin is None else ProbitByMoments(twin)
+
     def launch(self, constraints: Constraints, start: Array, options: Options, meter: Meter) -> Launch:
         likelihood = self.criterion(constraints)
         settings = Options(seed=options.seed, starts=options.starts, executor=options.executor)
@@ -133,7 +145,7 @@ class ProbitByMoments(ProbitEstimand):
         if first.failure == INTERRUPTED:
             raise KeyboardInterrupt
         rows = np.arange(len(self.choices.x))
-        orthants = Orthants(self.choices.layout, self.choices.x, rows, self.errors)
+        orthants = Orthants(self.choices.layout, self.choices.x, self.choices.offset, rows, self.errors)
         every_row = ProbitLikelihood(orthants, self.parameters, range(len(rows)))
         moments = ProbitMoments(
             every_row, self.choices, self.integrand.labels, first.theta, constraints, meter

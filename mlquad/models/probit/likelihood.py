@@ -39,7 +39,9 @@ class ProbitLikelihood(Likelihood):
         factors, slopes = orthants.factors(self._parameters.part(theta, "errors"), units)
         # The integrand has a limit at 0, which a rule with end points is given.
         log_u = np.ascontiguousarray(in_blocks(np.log(np.maximum(points, 1e-300)))[:, :, None])
-        bounds = (orthants.gaps[units] @ self._parameters.part(theta, "mean"))[..., None]
+        bounds = (orthants.gaps[units] @ self._parameters.part(theta, "mean") + orthants.offsets[units])[
+            ..., None
+        ]
         logs, gradients = orthants.logs(units, bounds, factors, log_u, points.shape[-1], wants_gradients)
         return logs, gradients, slopes
 

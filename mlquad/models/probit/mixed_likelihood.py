@@ -41,7 +41,9 @@ class MixedProbitLikelihood(TwoLevelLikelihood):
         points = np.broadcast_to(points, (len(units), *points.shape[1:]))
         gaps = orthants.gaps[cases]
         factors, slopes = orthants.factors(self._parameters.part(theta, "errors"), cases)
-        bounds = gaps @ mixing.indices(theta, points).repeat(counts, axis=0)
+        bounds = (
+            gaps @ mixing.indices(theta, points).repeat(counts, axis=0) + orthants.offsets[cases, :, None]
+        )
         if orthants.dim == 1:  # A binary choice has no inner integral.
             cube = cube[:, :, :1]
         log_u = aligned(cube.shape)

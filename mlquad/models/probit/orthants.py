@@ -7,7 +7,7 @@ import numpy as np
 from mlquad.compiler.kernels import aligned, in_blocks
 from mlquad.compiler.lane_math import WIDTH
 from mlquad.estimation.integrands.interface import NotFiniteError
-from mlquad.models.choice.long_data import Layout
+from mlquad.models.choice.layout import Layout
 from mlquad.models.probit.error_covariance import ErrorCovariance
 from mlquad.models.probit.kernel import orthant_logs
 from mlquad.support import checks
@@ -20,12 +20,14 @@ class Factors(NamedTuple):
 
 
 class Orthants:
-    """For each of `rows`, the event that its alternative wins: error differences <= gaps @ beta.
+    """For each of `rows`, the event that its alternative wins: error differences <= gaps @ beta + offsets.
 
     Cases with fewer alternatives use only their first `sizes` dimensions.
     """
 
-    def __init__(self, layout: Layout, x: Array, rows: Array, covariance: ErrorCovariance) -> None:
+    def __init__(
+        self, layout: Layout, x: Array, offset: Array, rows: Array, covariance: ErrorCovariance
+    ) -> None:
         self.covariance = covariance
         self.dim = len(covariance.others)
         cases = layout.cases[rows]
@@ -34,6 +36,7 @@ class Orthants:
         rivals[rivals >= rows[:, None]] += 1  # An alternative is not its own rival.
         rivals = np.where(np.arange(self.dim) < self.sizes[:, None], rivals, rows[:, None])
         self.gaps = x[rows, None] - x[rivals]
+        self.offsets = offset[rows, None] - offset[rivals]
         codes = np.column_stack([layout.alternatives[rows], layout.alternatives[rivals]])
         patterns, self._pattern = np.unique(codes, axis=0, return_inverse=True)
         loadings = (patterns[..., None] == covariance.others).astype(float)

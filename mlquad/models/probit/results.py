@@ -24,11 +24,12 @@ class ProbitFit(Fit):
         probit = self._state.estimand
         theta = self._state.theta
         mixing = probit.tastes.mixing
-        whole, layout, x = probit.choices.on(data, names_matter=True)
-        orthants = Orthants(layout, x, np.arange(len(x)), probit.errors)
+        whole, layout, x, offset = probit.choices.on(data, names_matter=True)
+        orthants = Orthants(layout, x, offset, np.arange(len(x)), probit.errors)
         # For one choice, normal coefficients only add to the errors' covariance.
         loadings = orthants.gaps[..., mixing.random] @ mixing.factor(theta)
         covariances = orthants.covariances(probit.parameters.part(theta, "errors")) + loadings @ loadings.mT
         has_rival = np.arange(orthants.dim) < orthants.sizes[:, None]
-        bounds = np.where(has_rival, orthants.gaps @ probit.parameters.part(theta, "mean"), np.inf)
+        leads = orthants.gaps @ probit.parameters.part(theta, "mean") + orthants.offsets
+        bounds = np.where(has_rival, leads, np.inf)
         return probit.choices.spread_out(whole, layout, normal_cdf(bounds, covariances, atol=atol).value)
