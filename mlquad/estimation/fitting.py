@@ -10,6 +10,7 @@ from mlquad.estimation.estimand import AnyFit, Estimand
 from mlquad.estimation.options import Options
 from mlquad.estimation.parameters.constraints import Constraints
 from mlquad.estimation.refine.dispatch import estimate
+from mlquad.estimation.refine.estimate import Estimate
 from mlquad.estimation.results.assembly import fit_record
 from mlquad.levels.tolerance import INTERRUPTED
 from mlquad.support.checks import Array
@@ -26,16 +27,25 @@ def fit_estimand(estimand: Estimand[AnyFit], options: Options) -> AnyFit:
             raise ValueError(objection)
         criterion, start, starts = estimand.launch(constraints, start, options, meter)
         found = estimate(criterion, start, replace(options, starts=starts), meter, may_stop_short=True)
-        if found.failure != INTERRUPTED and (
-            objection := estimand.objection(found.theta, constraints, meter)
-        ):
-            found = found.without_errors(objection, constraints.is_fixed)
+        found = _unless_objected_to(found, estimand, constraints, meter)
     notes = estimand.notes(found, constraints)
     record = fit_record(criterion, options, found, meter.spent, estimand.nobs, estimand.specification, notes)
     by_unit = None
     if "llf" in found.statistics:
         by_unit = pd.Series(found.unit_values, index=criterion.integrand.labels, name="llf_obs")
     return estimand.fit_class(record, by_unit, estimand.fitted_state(found, options))
+
+
+def _unless_objected_to(
+    found: Estimate, estimand: Estimand[Any], constraints: Constraints, meter: Meter
+) -> Estimate:
+    if found.failure == INTERRUPTED:
+        return found
+    try:
+        objection = estimand.objection(found.theta, constraints, meter)
+    except KeyboardInterrupt:
+        return replace(found, failure=INTERRUPTED)
+    return found if objection is None else found.without_errors(objection, constraints.is_fixed)
 
 
 def _start(estimand: Estimand[Any], constraints: Constraints, options: Options, meter: Meter) -> Array:

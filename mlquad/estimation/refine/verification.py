@@ -41,7 +41,7 @@ def mark_ridge(bench: Workbench, found: Estimate) -> bool:
         return False
     jacobian = bench.constraints.jacobian(found.free)
     local = found.optimum.local
-    # Against the move that each would make alone, if the others were known, or else against its own size.
+    # Against the move that each would make alone, if the others were known.
     alone = np.abs(jacobian) @ np.abs(np.diag(local.hessian)).clip(1e-300) ** -0.5
     shares = np.abs(jacobian @ on_ridge) / np.maximum(alone, 1e-300)
     is_flat = shares > max(0.05 * shares.max(), 0.5)

@@ -55,24 +55,20 @@ def test_the_budget_bounds_all_work(name, limit, monkeypatch):
     assert sum(meter.limit - meter.remaining for meter in meters) <= limit
 
 
-@pytest.mark.parametrize("share", [0.3, 0.6, 0.95])
+@pytest.mark.parametrize("share", [0.3, 0.6, 0.95, 0.9999])
 def test_ctrl_c_gives_the_best_fit_so_far(share):
-    seen = []
-
     def counted(u, z, theta):
-        seen.append(1)
-        if len(seen) == last:
+        nonlocal left
+        left -= len(z) * u.shape[1]
+        if left <= 0 < left + len(z) * u.shape[1]:
             raise KeyboardInterrupt
         return log_phi(u, z, theta)
 
-    last = None
-    whole = mq.maximum_likelihood(counted, COUNTS, SOBOL, [0, 1])
-    last = int(share * len(seen))
-    seen.clear()
+    whole = mq.maximum_likelihood(log_phi, COUNTS, SOBOL, [0, 1])
+    left = share * whole.evaluations
     with pytest.warns(mq.AccuracyWarning, match="nterrupted"):
         fit = mq.maximum_likelihood(counted, COUNTS, SOBOL, [0, 1])
     assert not fit.converged
-    assert len(seen) == last
     assert not (abs(fit.params - whole.params) > 2 * (fit.integration_error + whole.integration_error)).any()
     if share > 0.9:
         assert (fit.integration_error < whole.bse).all()
