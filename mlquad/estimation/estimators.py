@@ -56,7 +56,8 @@ def maximum_likelihood(
     """Maximise sum_i w_i log E_u[exp(log_phi(u, z_i, theta))] over the rows z_i of `data`.
 
     `log_phi` gets u (n or 1, m, inner dim), z (n, 1, data columns) and theta (P,), and returns (n, m).
-    It must be continuous in theta. `gradient`, if given, has the same arguments and returns its derivative in theta, (n, m, P).
+    It must be continuous in theta.
+    `gradient`, if given, has the same arguments and returns its derivative in theta, (n, m, P).
     `start` is a vector, or a mapping whose keys name the parameters. `bounds` holds a (low, high) for
     each, with None for no bound. `fixed` holds parameters at given values, and `tied` lists groups that are equal.
 

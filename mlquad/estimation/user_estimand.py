@@ -61,8 +61,8 @@ class UserEstimand(Estimand[Fit]):
         )
         if self._jumps(theta, constraints.expand(end), np.zeros(integrand.dim), meter):
             return (
-                f"{integrand.function_name} jumps as theta changes, and derivatives at the nodes miss what that adds to "
-                "the integral. Integrate that part in closed form, or smooth the step, as in expit(w / 0.01) for w > 0"
+                f"{integrand.function_name} jumps as theta changes, and derivatives at the nodes miss what that "
+                "adds to the integral. Integrate that part in closed form, or smooth it, as in expit(w / 0.01)"
             )
         if isinstance(integrand, UserLikelihood) and integrand.can_centre and not integrand.jumps_in_u:
             integrand.jumps_in_u = self._jumps(

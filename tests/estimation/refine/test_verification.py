@@ -50,7 +50,7 @@ def test_gaussian_variances_are_refused(formula, message):
     ("outcome", "family"), [("count", "poisson"), ("exp(y)", "gamma"), ("binary", "binomial")]
 )
 def test_a_slope_on_a_groups_own_dummy_is_refused(outcome, family):
-    with pytest.raises(ValueError, match="cannot separate sd.odd, cor"):
+    with pytest.raises(ValueError, match=r"cannot separate sd\.odd, cor"):
         mq.GLMM(f"{outcome} ~ odd + (odd | g)", rows(0), family).fit()
 
 
