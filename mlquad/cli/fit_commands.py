@@ -134,9 +134,10 @@ def _fit(model: Callable[..., Any], arguments: dict[str, Any]) -> None:
     options["fixed"] = _assignments("--fix", "NAME=VALUE, such as sd.price=0", arguments.pop("fix"), float)
     options["tied"] = _tied_groups(arguments.pop("tie"))
 
-    result = model(formula, read_table(file, request), **arguments).fit(**options)
+    frame = read_table(file, request)
     for notice in request.notices:
         print(f"note: {notice}", file=sys.stderr)
+    result = model(formula, frame, **arguments).fit(**options)
     print(result.summary(), flush=True)
     if output is not None:
         result.save(output)

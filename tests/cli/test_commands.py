@@ -58,7 +58,7 @@ def test_rule(tmp_path):
         (
             "glmm",
             "contraception",
-            "use ~ age + I(age^2) + urban + livch + (1|district)",
+            "use ~ age + I(age^2) + urban + C(livch) + (1|district)",
             "--family binomial",
             -1186.23,
         ),

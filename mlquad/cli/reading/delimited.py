@@ -33,7 +33,7 @@ def _columns(rows: Rows, request: TableRequest) -> tuple[dict[str, cells.Stored]
     if not head:
         raise ValueError("the file is empty")
     header = head[start][1]
-    positions = column_positions(header, request.columns, request.notices)
+    positions = column_positions(header, request.names_among(header), request.notices)
     body = records(itertools.chain(head[start + 1 :], rows), header, "line")
     numbers: list[Array] = []
     parts: dict[str, list[Array]] = {name: [] for name in positions}

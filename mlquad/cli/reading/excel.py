@@ -23,7 +23,7 @@ def read_excel(path: Path, raw: bytes, request: TableRequest) -> pd.DataFrame:
     if not any(cell.text.strip() for row in sheet.rows for cell in row):
         raise ValueError("the file is empty")
     header = head[start][1]
-    positions = column_positions(header, request.columns, request.notices)
+    positions = column_positions(header, request.names_among(header), request.notices)
     for row in sheet.rows:
         if row:  # A sheet leaves out the empty cells that end a row.
             row.extend([EMPTY] * (len(header) - len(row)))

@@ -28,7 +28,7 @@ def name_key(name: Any) -> str:
 def best_header(rows: Rows, request: TableRequest) -> tuple[int, list[tuple[int, Sequence[str]]], int]:
     """How many wanted names the best of the first rows has, those rows, and which it is."""
     head = list(itertools.islice(rows, HEADER_ROWS))
-    wanted = set(map(name_key, request.columns))
+    wanted = set(map(name_key, request.names_among([])))
     scores = [len(wanted & set(map(name_key, row))) for _, row in head]
     return max(scores, default=0), head, int(np.argmax(scores)) if head else 0
 

@@ -1,5 +1,6 @@
 """What a command asks of a data file."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 
@@ -18,3 +19,8 @@ class TableRequest:
         default_factory=set
     )  # of `columns`, read only if the header has exactly that name
     notices: list[str] = field(default_factory=list)
+
+    def names_among(self, header: Iterable[object]) -> list[str]:
+        """The columns to read from a file with this header."""
+        present = {str(cell).strip() for cell in header}
+        return [name for name in self.columns if name not in self.optional or name in present]

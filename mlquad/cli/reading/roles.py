@@ -27,6 +27,13 @@ def column_roles(formula: str, arguments: Mapping[str, Any]) -> tuple[dict[str, 
     required = set(roles)
     for each in expressions:
         for name, is_sure in each.wanted_columns().items():
+            # A cluster that is also a regressor is read as the regressor.
+            if name == arguments.get("cluster") and name not in (
+                *ids,
+                *labels,
+                *map(arguments.get, ("case", "panel")),
+            ):
+                roles[name] = VALUE if roles[name] == ID else roles[name]
             roles.setdefault(name, FACTOR if name in labels else VALUE)
             required |= {name} if is_sure else set()
     return roles, roles.keys() - required

@@ -33,7 +33,7 @@ def read_stata(path: Path, raw: bytes, request: TableRequest) -> pd.DataFrame:
             variables = list(reader.variable_labels())
             # pandas has no public way to a variable's format, or to the name of its set of labels.
             formats, label_names = list(reader._fmtlist), list(reader._lbllist)
-        sources = {name: _source(name, variables) for name in request.columns}
+        sources = {name: _source(name, variables) for name in request.names_among(variables)}
         positions = column_positions(variables, [source for source, _ in sources.values()], request.notices)
         with _parsing(path):
             data = reader.read(columns=[variables[k] for k in sorted(set(positions.values()))])

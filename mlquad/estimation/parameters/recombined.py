@@ -43,7 +43,7 @@ class RecombinedCovariance(RandomCovariance):
 
     def from_report(self, reported: Array) -> Array:
         root = linalg.solve_triangular(self._transform, self.factor(super().from_report(reported)))
-        return self.from_factor(np.linalg.qr(root.T, mode="r").T)
+        return self.from_factor(linalg.qr(root.T, mode="r")[0].T)
 
 
 def unconstrained_in(constraints: Constraints, key: str) -> Array:

@@ -49,9 +49,11 @@ def invert(observed: Array, mu: Array, weights: Array, start: Array | None = Non
     """
     is_real = observed > 0
     log_shares = np.log(np.where(is_real, observed, 1))
-    log_outside = np.log1p(-observed.sum(axis=1))
+    # Importance weights need not sum to 1.
+    totals = weights.sum(axis=1)
+    log_outside = np.log(totals - observed.sum(axis=1))
     if start is None:
-        mean_mu = (np.where(is_real[..., None], mu, 0) @ weights[..., None])[..., 0]
+        mean_mu = (np.where(is_real[..., None], mu, 0) @ weights[..., None])[..., 0] / totals[:, None]
         start = log_shares - log_outside[:, None] - mean_mu
     delta = start.copy()
     base = start.copy()

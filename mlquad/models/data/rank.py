@@ -45,8 +45,10 @@ class Gram:
             return
         differences = _less_parallel_ones(columns, ~self._is_constant @ basis == 0)
         if lacking := int((np.linalg.svdvals(differences) < _SINGULAR).sum()):
-            axes = np.linalg.svd(columns)[2][-lacking:]
-            is_involved = basis @ (axes**2).sum(axis=0) > 1e-14
+            _, values, axes = np.linalg.svd(columns)
+            is_involved = basis @ (axes[-lacking:] ** 2).sum(axis=0) > min(
+                1e-14 + 1e6 * values[-1] ** 2, 1e-4
+            )
             raise ValueError(
                 f"{', '.join(self._names[is_involved])} are collinear; drop one of them, or use poly() for high powers"
             )

@@ -64,7 +64,7 @@ class Regressors:
             count = as_matrix(variable.fitted).shape[1] if factor is None else len(factor.cat.categories)
             if factor is not None and count == 1:
                 raise ValueError(
-                    f"the factor {variable.label} has the one level {factor.cat.categories[0]!r}; drop it"
+                    f"the factor {variable.label} has the one level {frames.label_text(factor.cat.categories[0])!r}; drop it"
                 )
             widths[expression] = count - (factor is not None)
         rows = len(self._columns.frame)

@@ -30,8 +30,10 @@ class Terms:
 
 
 def term_label(term: Term) -> str:
+    """Backticks keep a column's name from being read as an interaction or as the intercept."""
     return ":".join(
-        f"`{each.label}`" if each.is_column and ":" in each.label else each.label for each in term
+        f"`{each.label}`" if each.is_column and (":" in each.label or each.label == "1") else each.label
+        for each in term
     )
 
 

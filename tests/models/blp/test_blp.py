@@ -188,8 +188,8 @@ def test_a_rule_is_crossed_with_demographics(products):
         (lambda d: d, {"agents": pd.DataFrame({"market_ids": ["m0"], "weights": 1})}, "no row for market m1"),
         (
             lambda d: d,
-            {"agents": pd.DataFrame({"market_ids": [f"m{k}" for k in range(60)], "weights": 2})},
-            "their sum is 2",
+            {"agents": pd.DataFrame({"market_ids": [f"m{k}" for k in range(60)], "weights": 0.01})},
+            "weights sum to 0.01 in market",
         ),
     ],
 )
@@ -238,3 +238,51 @@ def test_no_linear_parameter_is_left_after_absorbing(products, agents):
     options = {"demographics": "0 + I(1 / income)", "sigma": [0], "pi": [[-1]], "absorb": "product_ids"}
     fit = mq.BLP("1", "0 + prices", products, agents=agents, **options).fit()
     assert fit.converged and len(fit.params) == 1 and fit.params.iloc[0] < 0
+
+
+def test_automobiles_with_importance_weights():
+    """The figures are PyBLP's, whose gradient is below 1e-6 there."""
+    cars, people = pd.read_csv(pyblp.data.BLP_PRODUCTS_LOCATION), pd.read_csv(pyblp.data.BLP_AGENTS_LOCATION)
+    starts = {"sigma": [3.612, 0, 4.628, 1.818, 1.05, 2.056], "pi": np.c_[[0, -43.501, 0, 0, 0, 0]]}
+    formulas = "1 + hpwt + air + mpd + space", "1 + prices + hpwt + air + mpd + space"
+    model = mq.BLP(*formulas, cars, agents=people, demographics="0 + I(1 / income)", **starts)
+    fit = model.fit(weighting="one-step", cluster="clustering_ids")
+    assert_allclose(
+        [fit.params.iloc[-1], fit.objective, fit.elasticities().mean()],
+        [-15.0473, 361.1676, -1.6547],
+        atol=1e-4,
+    )
+    assert "used as given" in " ".join(fit.notes)
+
+
+def test_endogenous_columns(products):
+    expected = mq.BLP("x + prices + prices:x", None, products).fit()
+    renamed = products.rename(columns={"prices": "unit.cost"})
+    formula = "x + unit.cost + unit.cost:x"
+    fit = mq.BLP(formula, None, renamed, endogenous="unit.cost").fit()
+    assert_allclose(fit.params, expected.params)
+    assert "Instrumented: unit.cost, unit.cost:x." in str(fit.summary())
+    with pytest.warns(mq.AccuracyWarning, match="No column is instrumented"):
+        mq.BLP("x + unit.cost", None, renamed)
+    with pytest.raises(ValueError, match="endogenous names 'price'"):
+        mq.BLP(formula, None, renamed, endogenous=["price"])
+
+
+def test_two_endogenous_columns_equal_two_stage_least_squares(products):
+    fit = mq.BLP("x + prices", None, products, endogenous=["x", "prices"]).fit(weighting="one-step")
+    delta = np.log(products["shares"] / (1 - products.groupby("market_ids")["shares"].transform("sum")))
+    x, z = (
+        np.c_[np.ones(len(products)), each]
+        for each in (products[["x", "prices"]], products.filter(like="instr"))
+    )
+    assert_allclose(fit.params, np.linalg.lstsq(z @ np.linalg.lstsq(z, x)[0], delta)[0])
+
+
+def test_statistics_and_calendar_years_leave_elasticities_alone(products):
+    data = products.assign(year=2019 + products["region"] % 4, nesting_ids=1)
+    nodes = mq.Product(mq.Normal(1)).exact_to(19)
+    plain = mq.BLP("x + prices + poly(year, 2)", "0 + x", data).fit(nodes)
+    fit = mq.BLP("x + I(prices / prices.mean()) + year + I(year^2)", "0 + x", data).fit(nodes)
+    assert_allclose(fit.elasticities(), plain.elasticities(), rtol=1e-4)
+    assert_allclose(fit.mean_utilities(), plain.mean_utilities(), atol=1e-4)
+    assert "no nested logit" in " ".join(fit.notes)
