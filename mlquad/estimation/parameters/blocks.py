@@ -39,7 +39,7 @@ class Block(ABC):
         self.low = np.full(len(names), -np.inf)
         self.high = np.full(len(names), np.inf)
         self.pivots: list[int] = []
-        self.is_off_diagonal = np.zeros(len(names), dtype=bool)  # in a factor
+        self.heads = np.arange(len(names))  # in a factor, the diagonal entry of each one's column
 
     @abstractmethod
     def report(self, entries: Array) -> Array: ...

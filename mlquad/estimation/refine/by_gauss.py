@@ -45,7 +45,7 @@ _SAFETY = 2
 
 def gauss_rule(likelihood: Likelihood) -> Hierarchy | None:
     """The rule, if this strategy suits the likelihood."""
-    if likelihood.posterior_kind is PosteriorKind.NORMAL:
+    if likelihood.posterior_kind is PosteriorKind.NORMAL and likelihood.dim:
         return exact_normal_rule(likelihood.dim, [_EXACT_DEGREE])
     if likelihood.posterior_kind is PosteriorKind.SMOOTH_LOG_CONCAVE and likelihood.dim in _POINTS:
         return exact_normal_rule(likelihood.dim, [2 * points - 1 for points in _POINTS[likelihood.dim]])

@@ -53,14 +53,14 @@ def mark_ridge(bench: Workbench, found: Estimate) -> bool:
 def _information(bench: Workbench, local: Local, root: Array) -> tuple[Array, Array]:
     """The scores' information along its axes, which is below 1 where they have vanished, and those axes.
 
-    `root` holds directions that are a standard error long, and so are the axes.
+    `root` holds directions that are a standard error long. The axes are orthogonal combinations of those.
     """
     ratios, axes = np.linalg.eigh(score_spread(local.totals["scores"] @ root, bench.weights, None))
     directions = root @ axes
     noise = np.zeros(len(ratios))
     if "deviations" in local.totals:
         noise = np.diag(directions.T @ score_noise(local.totals, np.sqrt(bench.weights)) @ directions)
-    return ratios / (min(ratios[-1], 1) * _VANISHED + np.minimum(2 * noise, _MOST_NOISE) + 1e-300), directions
+    return ratios / (min(ratios[-1], 1) * _VANISHED + np.minimum(2 * noise, _MOST_NOISE) + 1e-300), axes
 
 
 def _ridge(bench: Workbench, optimum: Optimum) -> Array | None:
@@ -78,8 +78,9 @@ def _ridge(bench: Workbench, optimum: Optimum) -> Array | None:
         return None
     values, axes = np.linalg.eigh(information / np.outer(units, units))
     root = np.eye(len(interior))[:, interior] @ (axes / np.sqrt(np.abs(values).clip(1e-14)) / units[:, None])
-    here, directions = _information(bench, local, root)
-    vanished = directions[:, here < 1]
+    here, axes = _information(bench, local, root)
+    axes = axes[:, here < 1]
+    vanished = root @ axes
     if not vanished.size:
         return None
     # Along a ridge a standard error can be vast. The scores of an identified model grow well before that.
@@ -93,8 +94,10 @@ def _ridge(bench: Workbench, optimum: Optimum) -> Array | None:
             nearby = bench.objective.local(np.clip(local.theta + share * move, *bench.runner.bounds))
         except NotFiniteError:
             continue
-        there, directions = _information(bench, nearby, root)
-        for direction in directions[:, there < share**2].T:
+        there, nearby_axes = _information(bench, nearby, root)
+        # A curved ridge has turned on the way, so its direction is taken back to here.
+        for overlap in nearby_axes[:, there < share**2].T @ axes:
+            direction = vanished @ overlap / max(np.linalg.norm(overlap), 1e-300)
             if not _is_a_firm_zero(bench, local, nearby, direction):
                 return direction
         if there.min() < share**2 or "deviations" in local.totals:
@@ -105,11 +108,15 @@ def _ridge(bench: Workbench, optimum: Optimum) -> Array | None:
 def _is_a_firm_zero(bench: Workbench, local: Local, nearby: Local, direction: Array) -> bool:
     """Whether the direction is that of standard deviations of zero, on which so many units agree that their scores
     return too slowly for a probe. Those stay small by themselves, whereas on a ridge large scores cancel.
+
+    Beside such a zero its correlations mean nothing, so the rest of its column can turn freely too.
     """
     curvatures = np.abs(np.diag(local.hessian))
     is_at_zero = local.theta**2 * curvatures < 1
-    is_quiet = bench.weights @ nearby.totals["scores"] ** 2 < _MOST_NOISE * curvatures
-    can_be = is_at_zero & is_quiet & ~bench.constraints.is_off_diagonal
+    spreads = [bench.weights @ each.totals["scores"] ** 2 for each in (local, nearby)]
+    is_quiet = np.maximum(*spreads) < _MOST_NOISE * curvatures
+    heads = bench.constraints.heads
+    can_be = is_at_zero[heads] & (is_quiet | (heads != np.arange(len(heads))))
     return bool((direction**2 * curvatures)[can_be].sum() > 0.25)
 
 

@@ -56,3 +56,21 @@ def test_twenty_rows_reach_the_maximum(seed):
         bounds=bounds,
     )
     assert fit.llf == pytest.approx(-best.fun, abs=1e-6)
+
+
+def test_without_a_random_term_it_is_least_squares():
+    data = simulated(5, 4, 0, 1, 0)
+    line = stats.linregress(data["x0"], data["y"])
+    assert list(mq.GLMM("y ~ x0", data).fit().params[:2]) == pytest.approx([line.intercept, line.slope])
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize("seed", range(6))
+def test_a_singular_covariance_is_a_boundary_and_no_ridge(family, seed):
+    """Every group has the same total, so only the slope varies."""
+    rng = np.random.default_rng(seed)
+    x, slopes = np.linspace(-1, 1, 8), rng.normal(0, 0.5, 60)
+    y = [rng.multinomial(24, np.exp(slope * x) / np.exp(slope * x).sum()) for slope in slopes]
+    data = pd.DataFrame({"g": np.arange(60).repeat(8), "x": np.tile(x, 60), "y": np.ravel(y)})
+    fit = mq.GLMM("y ~ x + (x | g)", data, family).fit()
+    assert fit.converged and "boundary" in " ".join(fit.notes)
