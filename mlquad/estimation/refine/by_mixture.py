@@ -196,7 +196,7 @@ class ByMixture:
         earlier: Assessment | None = None  # the last one on other nodes
         doubts = 0
         patience = 0
-        may_be_ridge = True
+        ridge_votes: list[bool] = []
         for _ in range(_MOST_REFINING_STEPS):
             bench.objective.design = survey.design
             assessed = Assessment.of(bench, walk.optimum(survey.local))
@@ -222,14 +222,11 @@ class ByMixture:
                     failure = "the standard errors keep changing with more nodes, so the maximum is very flat"
                     break
                 doubts += 1
-            # One node can spoil a Hessian, so a ridge must show in two stages.
-            if (
-                may_be_ridge
-                and earlier is not None
-                and np.median(self._sizes[survey.levels]) >= _NODES_TO_SEE_A_RIDGE
-            ):
-                may_be_ridge = mark_ridge(bench, assessed.found)
-                if may_be_ridge and earlier.found.flat.any():
+            # One node can spoil a Hessian, so two stages must agree on whether this is a ridge.
+            has_nodes = earlier is not None and np.median(self._sizes[survey.levels]) >= _NODES_TO_SEE_A_RIDGE
+            if has_nodes and ridge_votes.count(False) < 2:
+                ridge_votes.append(mark_ridge(bench, assessed.found))
+                if sum(ridge_votes) == 2:
                     break
             levels = self._plan(survey, assessed, is_starved, is_first=earlier is None)
             earlier = assessed
@@ -241,7 +238,7 @@ class ByMixture:
         else:
             failure = assessed.optimum.failure or "the steps do not settle"
         found = assessed.found
-        if failure is not None or (may_be_ridge and found.flat.any()):
+        if failure is not None or sum(ridge_votes) == 2:
             found = self._stopped_short(assessed, failure)
         found.method = bench.method(f"in mixtures, {describe_nodes(self._sizes[survey.levels])}", self._rule)
         return found

@@ -22,7 +22,10 @@ _MOST_NOISE = 0.05
 # In standard errors.
 _RIDGE_PROBE = 0.3
 _OUTWARD_PROBE = 2.0
+_MOST_RIDGE_PROBES = 3
 _MOST_OUTWARD_PROBES = 2
+# A z-value of the units' mean curvature.
+_FIRM = 4.5
 
 
 def verify(bench: Workbench, found: Estimate) -> None:
@@ -70,7 +73,7 @@ def _ridge(bench: Workbench, optimum: Optimum) -> Array | None:
     those return a short way off, whereas a ridge's do not.
     """
     local = optimum.local
-    interior = optimum.interior
+    interior = _testable(bench, optimum)
     information = -local.hessian[np.ix_(interior, interior)]
     units = np.sqrt(np.abs(np.diag(information)))
     # A few units' scores can vanish by chance.
@@ -79,45 +82,47 @@ def _ridge(bench: Workbench, optimum: Optimum) -> Array | None:
     values, axes = np.linalg.eigh(information / np.outer(units, units))
     root = np.eye(len(interior))[:, interior] @ (axes / np.sqrt(np.abs(values).clip(1e-14)) / units[:, None])
     here, axes = _information(bench, local, root)
-    axes = axes[:, here < 1]
-    vanished = root @ axes
-    if not vanished.size:
-        return None
-    # Along a ridge a standard error can be vast. The scores of an identified model grow well before that.
-    lengths = np.linalg.norm(vanished[interior] * units[:, None], axis=0)
-    move = vanished @ np.minimum(_RIDGE_PROBE, 0.1 * bench.objective.reach / lengths)
-    # Nodes that were centred here err far off, so shorter moves are tried too. Scores return in proportion to a move.
-    for share in (1, 0.1, 0.01):
-        if here.min() >= share**2:
-            break
-        try:
-            nearby = bench.objective.local(np.clip(local.theta + share * move, *bench.runner.bounds))
-        except NotFiniteError:
-            continue
-        there, nearby_axes = _information(bench, nearby, root)
-        # A curved ridge has turned on the way, so its direction is taken back to here.
-        for overlap in nearby_axes[:, there < share**2].T @ axes:
-            direction = vanished @ overlap / max(np.linalg.norm(overlap), 1e-300)
-            if not _is_a_firm_zero(bench, local, nearby, direction):
-                return direction
-        if there.min() < share**2 or "deviations" in local.totals:
-            break
+    directions = root @ axes
+    for k in np.flatnonzero(here < 1)[:_MOST_RIDGE_PROBES]:
+        direction = directions[:, k]
+        # Along a ridge a standard error can be vast. The scores of an identified model grow well before that.
+        move = min(
+            _RIDGE_PROBE, 0.1 * bench.objective.reach / float(np.linalg.norm(direction[interior] * units))
+        )
+        basis = np.c_[direction, directions[:, here >= 1]]
+        if _stays_flat(bench, local, basis, move, here[k]):
+            return direction
     return None
 
 
-def _is_a_firm_zero(bench: Workbench, local: Local, nearby: Local, direction: Array) -> bool:
-    """Whether the direction is that of standard deviations of zero, on which so many units agree that their scores
-    return too slowly for a probe. Those stay small by themselves, whereas on a ridge large scores cancel.
+def _stays_flat(bench: Workbench, local: Local, basis: Array, move: float, information: float) -> bool:
+    """Whether scores still vanish within the basis, after a move along its first direction."""
+    direction = basis[:, 0]
+    # Nodes that were centred here err far off, so shorter moves are tried too. Scores return in proportion to a move.
+    for share in (1,) if "deviations" in local.totals else (1, 0.1, 0.01):
+        if information >= share**2:
+            break
+        try:
+            nearby = bench.objective.local(
+                np.clip(local.theta + share * move * direction, *bench.runner.bounds)
+            )
+        except NotFiniteError:
+            continue
+        if _information(bench, nearby, basis)[0][0] < share**2:
+            # They also return slowly where all units bend the same way. On a ridge, the units' curvatures cancel.
+            changes = bench.weights * ((nearby.totals["scores"] - local.totals["scores"]) @ direction)
+            firm = min(_FIRM, 0.7 * np.sqrt(np.count_nonzero(bench.weights)))
+            return bool(abs(changes.sum()) <= firm * np.linalg.norm(changes))
+    return False
 
-    Beside such a zero its correlations mean nothing, so the rest of its column can turn freely too.
-    """
-    curvatures = np.abs(np.diag(local.hessian))
-    is_at_zero = local.theta**2 * curvatures < 1
-    spreads = [bench.weights @ each.totals["scores"] ** 2 for each in (local, nearby)]
-    is_quiet = np.maximum(*spreads) < _MOST_NOISE * curvatures
+
+def _testable(bench: Workbench, optimum: Optimum) -> Array:
+    """The correlations with an effect of no variance mean nothing, so the factor can then turn without any harm."""
+    local = optimum.local
     heads = bench.constraints.heads
-    can_be = is_at_zero[heads] & (is_quiet | (heads != np.arange(len(heads))))
-    return bool((direction**2 * curvatures)[can_be].sum() > 0.25)
+    is_at_zero = local.theta**2 * np.abs(np.diag(local.hessian)) < 0.5
+    can_turn = (is_at_zero[heads] & (heads != np.arange(len(heads)))).any()
+    return optimum.interior & ~(can_turn & bench.constraints.in_factor)
 
 
 def _unbounded(bench: Workbench, found: Estimate) -> str | None:
