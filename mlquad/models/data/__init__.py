@@ -1,1 +1,1 @@
-"""Data frames and formulas, for all models."""
+"""Reading a user's data frame: its columns, their types and their rank."""

@@ -11,9 +11,9 @@ from mlquad.support.checks import Array
 _SINGULAR = 3e-6
 # Below this eigenvalue of the cosines, their rounding error matters, and a QR factor takes their place.
 _IMPRECISE = 1e-8
-# A column that is this close to an earlier one is judged by the difference. That centres it if the earlier is constant.
+# A column that is this close to an earlier one is judged by the difference.
 _PARALLEL = 0.99
-# What such differences must leave: of one that is not constant, and in all.
+# What one such difference must leave, and what must be left in all.
 _LEAST_DIFFERENCE = 1e-6
 _LEAST_LEFT = 1e-10
 
@@ -26,7 +26,7 @@ class Gram:
         sizes = np.abs(matrix).max(axis=0, initial=0)
         if not sizes.all():
             raise ValueError(f"cannot estimate {', '.join(self._names[sizes == 0])}: {zero_means}")
-        self._is_constant = (matrix == matrix[:1]).all(axis=0)
+        self._is_dummy = np.array([(np.sign(column) == column).all() for column in matrix.T], dtype=bool)
         self._rows = len(matrix)
         gram = matrix.T @ matrix
         sizes = np.sqrt(np.diag(gram))
@@ -43,7 +43,7 @@ class Gram:
         columns = self._root @ basis / (np.linalg.norm(self._root, axis=0) @ basis)
         if not columns.size or np.linalg.svdvals(columns).min() > _SINGULAR:
             return
-        differences = _less_parallel_ones(columns, ~self._is_constant @ basis == 0)
+        differences = _centred(columns, ~self._is_dummy @ basis == 0)
         if lacking := int((np.linalg.svdvals(differences) < _SINGULAR).sum()):
             _, values, axes = np.linalg.svd(columns)
             is_involved = basis @ (axes[-lacking:] ** 2).sum(axis=0) > min(
@@ -69,19 +69,27 @@ class Gram:
         return None if np.array_equal(transform, np.eye(len(transform))) else transform
 
 
-def _less_parallel_ones(columns: Array, is_constant: Array) -> Array:
-    """Unit columns, each less its projections on earlier ones that it nearly repeats, as year^2 does 1 and year."""
+def _centred(columns: Array, is_dummy: Array) -> Array:
+    """Unit columns less their means by the dummies, and less what they nearly repeat, as year^2 does year.
+
+    What is left of a column is scaled up, unless it may be rounding error.
+    """
     columns = columns.copy()
-    for k in range(1, columns.shape[1]):
-        left = 1.0
-        for _ in range(k):
-            cosines = columns[:, k] @ columns[:, :k]
+    dummies = linalg.orth(columns[:, is_dummy]) if is_dummy.any() else np.empty((len(columns), 0))
+    others = np.flatnonzero(~is_dummy)
+    for count, k in enumerate(others):
+        centred = columns[:, k] - dummies @ (columns[:, k] @ dummies)
+        left = float(np.linalg.norm(centred))
+        if left < _LEAST_LEFT:
+            continue
+        columns[:, k] = centred / left
+        for _ in range(count):
+            cosines = columns[:, k] @ columns[:, others[:count]]
             nearest = np.abs(cosines).argmax()
-            difference = columns[:, k] - cosines[nearest] * columns[:, nearest]
+            difference = columns[:, k] - cosines[nearest] * columns[:, others[nearest]]
             size = float(np.linalg.norm(difference))
-            is_rounding = left * size < _LEAST_LEFT or (size < _LEAST_DIFFERENCE and not is_constant[nearest])
-            if abs(cosines[nearest]) < _PARALLEL or is_rounding:
+            left *= size
+            if abs(cosines[nearest]) < _PARALLEL or size < _LEAST_DIFFERENCE or left < _LEAST_LEFT:
                 break
             columns[:, k] = difference / size
-            left *= size
     return columns

@@ -153,7 +153,7 @@ def test_a_factor_is_predicted_as_a_factor(term, stored, typed):
 
 def test_a_number_is_predicted_as_a_number():
     fit = mq.GLMM("y ~ k", DATA).fit()
-    assert_allclose(fit.predict(pd.DataFrame({"k": pd.Categorical([2.5])})), fit.params @ [1, 2.5])
+    assert_allclose(fit.predict(pd.DataFrame({"k": pd.Categorical([2.5])})), fit.params[:2] @ [1, 2.5])
     with pytest.raises(ValueError, match="must hold a finite number"):
         fit.predict(pd.DataFrame({"k": ["high"]}))
 
