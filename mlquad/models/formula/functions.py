@@ -97,11 +97,12 @@ CONSTANTS: dict[str, Any] = {
     **{kind.__name__: kind for kind in (int, float, str, bool)},
     **{name: TRANSFORMS[name] for name in ("Treatment", "Poly", "Sum", "Helmert", "Diff")},
 }
-_FROM_NUMPY = "abs sqrt exp expm1 log1p log2 log10 exp2 sin cos tan asin acos atan sinh cosh tanh floor trunc sign round"
+_FROM_NUMPY = "abs sqrt exp expm1 log1p log2 log10 exp2 floor trunc sign round"
+_ANGULAR = "sin cos tan asin acos atan sinh cosh tanh"
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: TRANSFORMS[name] for name in ("I", "center", "scale", "standardize", "lag")},
     **{name: each for name, each in CONSTANTS.items() if callable(each)},
-    **{name: getattr(np, name) for name in _FROM_NUMPY.split()},
+    **{name: getattr(np, name) for name in _FROM_NUMPY.split() + _ANGULAR.split()},
     "log": _log,
     "exp10": partial(np.power, 10.0),
     "ceiling": np.ceil,

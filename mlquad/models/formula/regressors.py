@@ -63,9 +63,8 @@ class Regressors:
             factor = factor_in(variable.fitted)
             count = as_matrix(variable.fitted).shape[1] if factor is None else len(factor.cat.categories)
             if factor is not None and count == 1:
-                raise ValueError(
-                    f"the factor {variable.label} has the one level {frames.label_text(factor.cat.categories[0])!r}; drop it"
-                )
+                level = frames.label_text(factor.cat.categories[0])
+                raise ValueError(f"the factor {variable.label} has the one level {level!r}; drop it")
             widths[expression] = count - (factor is not None)
         rows = len(self._columns.frame)
         sizes = [math.prod(widths.get(each, 1) for each in term) for term in terms]

@@ -14,7 +14,8 @@ class GLMM(LikelihoodModel[GLMMFit]):
     """Given its group's effects b ~ N(0, S), each outcome follows `family` with link(mean) = x' beta + z' b + offset.
 
     The formula is lme4's, with one grouping factor: "y ~ x + (1 + x | group)". "||" means no correlation, and
-    several random terms are independent blocks. All of b is integrated out, to a tolerance. The log-likelihood includes every constant.
+    several random terms are independent blocks. All of b is integrated out, to a tolerance.
+    The log-likelihood includes every constant.
 
     `family` is "binomial" (with `link` "logit", "probit" or "cloglog"), "poisson", "negative-binomial",
     "gamma", "inverse-gaussian", "gaussian", or "laplace", which fits the given `quantile`. `trials` and

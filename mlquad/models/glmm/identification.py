@@ -74,7 +74,7 @@ def require_residual_noise(data: GroupedData, working: Array, shape_name: str) -
     is_exact = np.linalg.norm(left[:, -1] - left[:, :-1] @ coefficients) < _EXACT
     if is_exact and len(working) > spent + rank:
         raise ValueError(
-            f"{data.formula.outcome.label!r} does not vary within any {data.formula.group!r} beyond what the model's terms "
-            f"fit exactly, so the likelihood has no maximum in {shape_name}. Use one row for each group, without "
-            "the random term."
+            f"{data.formula.outcome.label!r} does not vary within any {data.formula.group!r} beyond what the "
+            f"model's terms fit exactly, so the likelihood has no maximum in {shape_name}. Use one row for each "
+            "group, without the random term."
         )

@@ -8,7 +8,7 @@ from pathlib import Path
 import openpyxl
 import pytest
 
-from mlquad.models.data.formulas import Regressors
+import mlquad as mq
 
 MOMENTS = {
     "date": [dt.datetime(2020, 1, 1), dt.datetime(2020, 1, 2, 9)],
@@ -54,7 +54,7 @@ def test_dates_and_times_identify_but_stay_out_of_formulas(book, read_file, kind
     frame, _ = read_file(path, x="id")
     assert frame["x"].factorize()[0].tolist() == [0, 1, 0, 1]
     with pytest.raises(ValueError, match="dates or times"):
-        Regressors("x", frame)
+        mq.GLMM("y ~ x", frame.assign(y=[1, 3, 2, 5]))
 
 
 @pytest.mark.parametrize("role", ["value", "factor", "alternative", "id"])
