@@ -90,29 +90,33 @@ def _ridge(bench: Workbench, optimum: Optimum) -> Array | None:
             _RIDGE_PROBE, 0.1 * bench.objective.reach / float(np.linalg.norm(direction[interior] * units))
         )
         basis = np.c_[direction, directions[:, here >= 1]]
-        if _stays_flat(bench, local, basis, move, here[k]):
+        if _stays_flat(bench, local, basis, move):
             return direction
     return None
 
 
-def _stays_flat(bench: Workbench, local: Local, basis: Array, move: float, information: float) -> bool:
+def _stays_flat(bench: Workbench, local: Local, basis: Array, move: float) -> bool:
     """Whether scores still vanish within the basis, after a move along its first direction."""
     direction = basis[:, 0]
     # Nodes that were centred here err far off, so shorter moves are tried too. Scores return in proportion to a move.
-    for share in (1,) if "deviations" in local.totals else (1, 0.1, 0.01):
-        if information >= share**2:
-            break
+    for share in (1, 0.1, 0.01):
         try:
             nearby = bench.objective.local(
                 np.clip(local.theta + share * move * direction, *bench.runner.bounds)
             )
         except NotFiniteError:
             continue
-        if _information(bench, nearby, basis)[0][0] < share**2:
-            # They also return slowly where all units bend the same way. On a ridge, the units' curvatures cancel.
-            changes = bench.weights * ((nearby.totals["scores"] - local.totals["scores"]) @ direction)
-            firm = min(_FIRM, 0.7 * np.sqrt(np.count_nonzero(bench.weights)))
-            return bool(abs(changes.sum()) <= firm * np.linalg.norm(changes))
+        # Scores also return slowly where all units bend the same way. On a ridge, the units' curvatures cancel.
+        changes = (nearby.totals["scores"] - local.totals["scores"]) @ direction
+        firm = min(_FIRM, 0.7 * np.sqrt(np.count_nonzero(bench.weights)))
+        is_firm = abs(bench.weights @ changes) > firm * np.linalg.norm(bench.weights * changes)
+        there, axes = _information(bench, nearby, basis)
+        # On a curved ridge they do change, but other directions' scores undo that.
+        left = score_spread(nearby.totals["scores"] @ basis @ axes[:, :1], bench.weights, None).item()
+        if not is_firm and (there[0] < share**2 or left < _VANISHED * bench.weights @ changes**2):
+            return True
+        if is_firm and share < 1:
+            break
     return False
 
 
