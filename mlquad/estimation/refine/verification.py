@@ -45,7 +45,7 @@ def verify(bench: Workbench, found: Estimate) -> None:
 
 
 def _least_information(bench: Workbench, local: Local, interior: Array, root: Array) -> tuple[float, Array]:
-    """The scores' least information, which is below 1 if they have vanished, and its direction, a standard error long."""
+    """The scores' least information, below 1 if they have vanished, and its direction, a standard error long."""
     ratios, axes = np.linalg.eigh(
         score_spread(local.totals["scores"][:, interior] @ root, bench.weights, None)
     )
