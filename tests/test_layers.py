@@ -75,7 +75,8 @@ def test_a_model_owns_no_refinement_or_optimiser():
 
 def test_no_module_reads_the_private_names_of_another():
     of_named_tuples = {"_replace", "_asdict", "_fields"}
-    of_the_interpreter = {"_getframe", "_getvalue"}
+    of_the_interpreter = {"_getframe"}
+    of_numba = {"_getvalue", "_cache"}
     own = collections.defaultdict(set)
     read = []
     for path, node in nodes_in():
@@ -88,7 +89,7 @@ def test_no_module_reads_the_private_names_of_another():
                 own[path].add(node.attr)
             else:
                 read.append((path, node.attr))
-    allowed = of_named_tuples | of_the_interpreter
+    allowed = of_named_tuples | of_the_interpreter | of_numba
     assert [(path, name) for path, name in read if name not in own[path] | allowed] == []
     assert offenders(r"mlquad\..*\._[^_]") == []
 

@@ -1,5 +1,7 @@
 """Compiles the library's own kernels, and caches them on disk wherever that is possible."""
 
+import contextlib
+import functools
 import hashlib
 import math
 from collections.abc import Callable
@@ -9,12 +11,15 @@ from typing import Any
 import numba
 import numpy as np
 
+from mlquad.compiler.cache import KernelCache
 from mlquad.compiler.lane_math import WIDTH
 from mlquad.support.checks import Array
 
 # Kernels allocate nothing, so they can do without numba's reference counting and its atomic operations.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 HELPER_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": True}
+
+JIT_IS_DISABLED = bool(numba.config.DISABLE_JIT)
 
 _PACKAGE = Path(__file__).parents[1]
 
@@ -34,12 +39,27 @@ _SHARED_CODE = hashlib.sha256(b"".join(watched_sources().values())).hexdigest()[
 
 def kernel(function: Callable[..., Any]) -> Any:
     """A function for Python to call. It releases the interpreter lock, so threads run it in parallel."""
+    if JIT_IS_DISABLED:
+        return _refusing(function)
     # numba's cache watches only a kernel's own file, but a kernel also holds the code of its helpers.
     function.__qualname__ += f"_{_SHARED_CODE}"
-    try:
-        return numba.njit(function, nogil=True, cache=True, **_OPTIONS)
-    except RuntimeError:  # Neither the package's folder nor the user's cache folder is writable.
-        return numba.njit(function, nogil=True, **_OPTIONS)
+    dispatcher = numba.njit(function, nogil=True, **_OPTIONS)
+    with contextlib.suppress(RuntimeError, OSError):  # No folder for the cache is writable.
+        dispatcher._cache = KernelCache(function)
+    return dispatcher
+
+
+def _refusing(function: Callable[..., Any]) -> Any:
+    """Lanes exist only in compiled code. The refusal waits for a call, so that whatever needs no kernel still works."""
+
+    @functools.wraps(function)
+    def refuse(*arguments: Any, **keywords: Any) -> None:
+        raise RuntimeError(
+            "this computation needs mlquad's compiled kernels, but NUMBA_DISABLE_JIT turns numba's compiler off; "
+            "unset it, or set it to 0"
+        )
+
+    return refuse
 
 
 def helper(function: Callable[..., Any]) -> Any:

@@ -1,7 +1,9 @@
 """Writing results without ever leaving half a file."""
 
+import contextlib
 import os
 import secrets
+from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
 
@@ -23,14 +25,21 @@ def write_atomically(path: str | PathLike[str], text: str) -> None:
         target.write_text(text, encoding="utf-8")
         return
     target = target.resolve()
-    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}")
-    try:
+    with replacing(target) as draft:
         with draft.open("x", encoding="utf-8", newline="") as file:
             file.write(text)
             file.flush()
             os.fsync(file.fileno())
         if target.exists():
             draft.chmod(target.stat().st_mode)
+
+
+@contextlib.contextmanager
+def replacing(target: Path) -> Iterator[Path]:
+    """A path to write to. It takes the place of `target` in one step if the block succeeds, and else is removed."""
+    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}")
+    try:
+        yield draft
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
