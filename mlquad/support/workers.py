@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from mlquad.support.cpu_quota import cpu_quota
 from mlquad.support.remote import Remote, in_order
 
 _THREAD_VARIABLES = ("MLQUAD_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
@@ -20,7 +21,8 @@ def thread_count() -> int:
         setting = os.environ.get(name, "")
         if setting.isdigit() and int(setting) > 0:
             return int(setting)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, cpu_quota() or cores)
 
 
 class _SerialBlas:
