@@ -1,6 +1,7 @@
 """Probability measures, and their maps from and to the unit cube."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,12 @@ from scipy import special
 
 from mlquad.support import checks
 from mlquad.support.checks import Array, Frozen
+
+# Two nodes of this dimension fill the largest Quadrature.
+MAX_DIM = 2**26
+MAX_NORMAL_DIM = 100_000
+# A covariance matrix of this dimension takes 5 GB.
+MAX_MATRIX_DIM = 25_000
 
 
 class Measure(Frozen, ABC):
@@ -47,8 +54,9 @@ class Measure(Frozen, ABC):
         if type(self) is not type(other) or self.dim != other.dim or self.standard is None:
             return False
         # An affine map is known by the origin and the unit vectors.
-        corners = np.eye(self.dim + 1, self.dim)
-        return np.array_equal(self.from_standard(corners), other.from_standard(corners))
+        rows = max(2**20 // self.dim, 1)
+        blocks = (np.eye(min(rows, self.dim + 1 - k), self.dim, k) for k in range(0, self.dim + 1, rows))
+        return all(np.array_equal(self.from_standard(each), other.from_standard(each)) for each in blocks)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.dim})"
@@ -64,7 +72,7 @@ class Uniform(Measure):
     standard = "uniform"
 
     def __init__(self, dim: int, low: ArrayLike = 0, high: ArrayLike = 1) -> None:
-        self.dim = checks.integer("dim", dim)
+        self.dim = _dimension("Uniform", dim, MAX_DIM)
         self.low = checks.vector("low", low, self.dim)
         self.high = checks.vector("high", high, self.dim)
         if (self.low >= self.high).any():
@@ -105,25 +113,45 @@ class Normal(Measure):
     standard = "normal"
 
     def __init__(self, dim: int, mean: ArrayLike | None = None, cov: ArrayLike | None = None) -> None:
-        self.dim = checks.integer("dim", dim)
+        self.dim = _dimension("Normal", dim, MAX_NORMAL_DIM)
         self.mean = checks.vector("mean", 0 if mean is None else mean, self.dim)
-        matrix = checks.finite_array("cov", 1 if cov is None else cov)
-        if matrix.ndim < 2:
-            matrix = np.diag(checks.vector("cov", matrix, self.dim))
-        if matrix.shape != (self.dim, self.dim):
-            raise ValueError(f"cov must have shape ({self.dim}, {self.dim}), got {matrix.shape}")
-        self.cov = checks.read_only(matrix)
-        self._factor = None if cov is None else checks.cholesky("cov", matrix)
+        if self.dim > MAX_MATRIX_DIM and np.ndim(cov) > 1:  # type: ignore[arg-type]
+            self._require_room_for_matrix()
+        given = checks.finite_array("cov", 1 if cov is None else cov)
+        # Independent coordinates keep vectors for the covariance and its factor, so memory is linear in dim.
+        if given.ndim < 2:
+            self._cov = checks.vector("cov", given, self.dim)
+            if (smallest := self._cov.min()) <= 0:
+                raise ValueError(f"cov is not positive definite: its smallest eigenvalue is {smallest:.3g}")
+            self._factor = None if cov is None else np.sqrt(self._cov)
+        elif given.shape == (self.dim, self.dim):
+            self._cov = given
+            self._factor = checks.cholesky("cov", given)
+        else:
+            raise ValueError(f"cov must have shape ({self.dim}, {self.dim}), got {given.shape}")
         self._freeze()
 
+    @cached_property
+    def cov(self) -> Array:
+        self._require_room_for_matrix()
+        return self._cov if self._cov.ndim == 2 else checks.read_only(np.diag(self._cov))
+
+    def _require_room_for_matrix(self) -> None:
+        remedy = "Independent coordinates need only their variances, with shape (dim,)."
+        checks.at_most("the dimension of a covariance matrix", self.dim, MAX_MATRIX_DIM, remedy)
+
     def from_standard(self, points: Array) -> Array:
-        if self._factor is not None:
+        if self._factor is not None and self._factor.ndim == 1:
+            points = points * self._factor
+        elif self._factor is not None:
             points = (points.reshape(-1, self.dim) @ self._factor.T).reshape(points.shape)
         return points + self.mean if self.mean.any() else points
 
     def to_standard(self, points: Array) -> Array:
         centred = points - self.mean
-        return centred if self._factor is None else centred @ np.linalg.inv(self._factor).T
+        if self._factor is None:
+            return centred
+        return centred / self._factor if self._factor.ndim == 1 else centred @ np.linalg.inv(self._factor).T
 
     def from_cube(self, cube: Array) -> Array:
         return self.from_standard(special.ndtri(cube))
@@ -139,7 +167,8 @@ class Normal(Measure):
         return special.ndtr(self.to_standard(points))
 
     def log_density(self, points: Array) -> Array:
-        log_scale = 0 if self._factor is None else np.log(np.diag(self._factor)).sum()
+        factor = np.ones(1) if self._factor is None else self._factor
+        log_scale = np.log(factor if factor.ndim == 1 else np.diag(factor)).sum()
         squares = (self.to_standard(points) ** 2).sum(axis=-1)
         return -0.5 * (squares + self.dim * np.log(2 * np.pi)) - log_scale
 
@@ -154,7 +183,7 @@ class Exponential(Measure):
     standard = "exponential"
 
     def __init__(self, dim: int, rate: ArrayLike = 1) -> None:
-        self.dim = checks.integer("dim", dim)
+        self.dim = _dimension("Exponential", dim, MAX_DIM)
         self.rate = checks.vector("rate", rate, self.dim)
         if (self.rate <= 0).any():
             raise ValueError(f"rate must be positive, got {self.rate}")
@@ -219,6 +248,10 @@ class Independent(Measure):
     @property
     def is_bounded(self) -> bool:
         return bool(np.isfinite([each.support() for each in self.distributions]).all())
+
+
+def _dimension(measure: str, dim: int, limit: int) -> int:
+    return checks.at_most(f"the dimension of {measure}", checks.integer("dim", dim), limit)
 
 
 def as_measure(measure: object) -> Measure:

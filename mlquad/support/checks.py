@@ -47,6 +47,13 @@ def integer(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
+def at_most(what: str, size: int, limit: int, remedy: str = "") -> int:
+    """Refuses a size that would exhaust memory or patience. docs/limits.md lists the limits."""
+    if size > limit:
+        raise ValueError(f"{what} is {count_text(size)}, but the limit is {limit:,}. {remedy}".rstrip())
+    return size
+
+
 def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, got {value!r}")

@@ -2,9 +2,10 @@
 
 import json
 import math
+import os
+import warnings
 from collections.abc import Mapping
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,10 @@ FORMAT = "mlquad-fit"
 # Version 2 adds `free_parameters`. A reader of version 1 would count all names, and so misread the AIC.
 # It also allows an `nobs` that is not whole.
 LATEST_VERSION = 2
+# Room for the covariance of about 3,000 parameters.
+MAX_BYTES = 2**28
+# A fit has about four levels, and Python's parser recurses once for each.
+MAX_DEPTH = 100
 _STATISTICS = ("llf", "llf_error", "objective", "j_statistic", "j_df", "j_pvalue")
 _AS_THEY_ARE = ("converged", "evaluations", "nobs", "seed", "specification", "notes")
 
@@ -56,15 +61,44 @@ def write(path: str | PathLike[str], record: dict[str, Any]) -> None:
     document |= {key: record[key] for key in _AS_THEY_ARE}
     if needs_version_2:
         document["free_parameters"] = record["free_parameters"]
-    write_atomically(path, json.dumps(plain(document), indent=1, allow_nan=False) + "\n")
+    text = json.dumps(plain(document), indent=1, allow_nan=False) + "\n"
+    write_atomically(path, text)
+    if len(text) > MAX_BYTES:  # Other programs can still read it, so it is written all the same.
+        warnings.warn(
+            f"{path} has {len(text):,} bytes, but load_fit reads at most {MAX_BYTES:,}", stacklevel=3
+        )
+
+
+def _parsed(path: str | PathLike[str]) -> Any:
+    with open(os.fspath(path), "rb") as file:
+        checks.at_most(f"the size of {path} in bytes", os.fstat(file.fileno()).st_size, MAX_BYTES)
+        content = file.read(MAX_BYTES + 1)  # A pipe tells no size, and may never end.
+    checks.at_most(f"the number of bytes read so far from {path}", len(content), MAX_BYTES)
+    try:
+        # json detects a byte-order mark and UTF-16.
+        text = content.decode(json.detect_encoding(content))
+        depth = _depth(text)
+        if depth <= MAX_DEPTH:
+            return json.loads(text)
+    except ValueError as error:
+        raise ValueError(f"{path} is not a saved fit: it is not valid JSON ({error})") from None
+    raise ValueError(
+        f"{path} is not a saved fit: its nesting depth is {depth:,}, but the limit is {MAX_DEPTH}"
+    )
+
+
+def _depth(text: str) -> int:
+    """How deeply the brackets outside strings nest."""
+    unescaped = text.encode().replace(b"\\\\", b"").replace(b'\\"', b"")
+    others = bytes(set(range(256)) - set(b'"[{]}'))
+    # A quote becomes 0, an opening bracket 1 and a closing one -1.
+    steps = np.frombuffer(unescaped.translate(bytes.maketrans(b'"[{]}', b"\0\1\1\xff\xff"), others), np.int8)
+    depths = steps[~np.logical_xor.accumulate(steps == 0)].astype(np.int32)
+    return int(np.cumsum(depths, out=depths).max(initial=0))
 
 
 def read(path: str | PathLike[str]) -> dict[str, Any]:
-    try:
-        # Given bytes, json detects a byte-order mark and UTF-16.
-        document = json.loads(Path(path).read_bytes())
-    except ValueError as error:
-        raise ValueError(f"{path} is not a saved fit: it is not valid JSON ({error})") from None
+    document = _parsed(path)
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError(f'{path} is not a saved fit: it lacks "format": "{FORMAT}"')
     if not isinstance(document.get("format_version"), int | float):
@@ -100,6 +134,6 @@ def read(path: str | PathLike[str]) -> dict[str, Any]:
             raise ValueError(f"free_parameters must be a whole number from 0 to {len(names)}")
     except KeyError as error:
         raise ValueError(f"{path} is damaged: the entry {error} is missing") from None
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{path} is damaged: {error}") from None
     return record | kept | {"names": names, "covariance": covariance, "statistics": statistics}

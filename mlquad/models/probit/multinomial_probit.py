@@ -18,6 +18,9 @@ from mlquad.rules.quadrature import Quadrature
 from mlquad.rules.rule import Rule
 from mlquad.support import checks
 
+# Each case holds the slopes of its factor in every covariance parameter, so memory grows like the fourth power.
+MAX_ALTERNATIVES = 50
+
 
 class MultinomialProbit(LikelihoodModel[ProbitFit]):
     """The alternative with the highest x' b + e is chosen, for jointly normal errors e.
@@ -50,6 +53,8 @@ class MultinomialProbit(LikelihoodModel[ProbitFit]):
         individual: Sequence[str] = (),
         reference: Any = None,
     ) -> None:
+        data = frames.as_frame(data)
+        _require_few_alternatives(data, alternative, available)
         choices = ChoiceData(
             formula, data, case, alternative, panel, available, weights, constants, individual, reference
         )
@@ -99,3 +104,15 @@ class MultinomialProbit(LikelihoodModel[ProbitFit]):
         if self._estimand.tastes.kinds:
             raise ValueError("method='gmam' is for the probit without random coefficients; use method='ml'")
         return fit_estimand(ProbitByMoments(self._estimand), options)
+
+
+def _require_few_alternatives(frame: Any, alternative: Hashable, available: Hashable | None) -> None:
+    """Comes before the design is built, whose constants alone take a column for each alternative."""
+    if available is not None:
+        frame = frame[frames.binary(frames.column(frame, available))]
+    checks.at_most(
+        f"the number of alternatives in column {alternative!r}",
+        frames.column(frame, alternative).nunique(),
+        MAX_ALTERNATIVES,
+        "A probit has a covariance parameter for each pair of them; merge some, or use MixedLogit.",
+    )

@@ -4,6 +4,8 @@ With L L' = cov, Genz's transform writes P(X <= b) as the mean over the unit cub
 t_k = (b_k - sum_(j < k) L_kj e_j) / L_kk and e_k = Phi^-1(u_k Phi(t_k)). Replicated Sobol points give the error.
 """
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
@@ -27,6 +29,9 @@ _FIRST_LEVEL = 6
 _CHUNK = 2**12
 # Phi of this many standard deviations is 1, and of minus as many squared is 0.
 _FAR = 40.0
+MAX_DIM = 10_000
+# Each probability orders its variables in its own way, and so has its own factor: 1 GiB of them.
+MAX_ENTRIES = 2**27
 
 
 def normal_cdf(
@@ -108,21 +113,28 @@ def _nodes(sobol: Sobol, level: int, span: range, dim: int) -> tuple[Array, Arra
 
 def _standardised(upper: ArrayLike, cov: ArrayLike) -> tuple[Array, Array, tuple[int, ...]]:
     bounds = np.atleast_1d(np.asarray(upper, dtype=float))
+    dim = checks.at_most("the dimension of normal_cdf", bounds.shape[-1], MAX_DIM)
+    if isinstance(
+        cov, np.ndarray
+    ):  # A broadcast view can be far larger than memory, and is about to be copied.
+        checks.at_most("the number of entries of cov", cov.size, MAX_ENTRIES, "Split the batch.")
     matrices = np.atleast_2d(checks.finite_array("cov", cov))
-    dim = bounds.shape[-1]
     if np.isnan(bounds).any():
         raise ValueError(f"upper holds nan at position {tuple(np.argwhere(np.isnan(bounds))[0].tolist())}")
     if matrices.shape[-2:] != (dim, dim) or bounds.size == 0:
         raise ValueError(
             f"upper has shape {bounds.shape}, so cov must be ({dim}, {dim}) or a batch of such; got {matrices.shape}"
         )
-    checks.cholesky("cov", matrices)
     try:
         shape = np.broadcast_shapes(bounds.shape[:-1], matrices.shape[:-2])
     except ValueError:
         raise ValueError(
             f"the batches of upper {bounds.shape} and cov {matrices.shape} do not broadcast"
         ) from None
+    count = math.prod(shape)
+    what = f"the number of covariance entries of {count:,} probabilities in {dim:,} dimensions"
+    checks.at_most(what, count * dim**2, MAX_ENTRIES, "Split the batch.")
+    checks.cholesky("cov", matrices)
     sd = np.sqrt(np.diagonal(matrices, axis1=-2, axis2=-1))
     bounds = np.broadcast_to(np.clip(bounds / sd, -(_FAR**2), _FAR), (*shape, dim))
     correlations = np.broadcast_to(matrices / sd[..., None] / sd[..., None, :], (*shape, dim, dim))

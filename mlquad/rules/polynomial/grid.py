@@ -16,6 +16,8 @@ from mlquad.support.checks import Array
 
 # Polynomial rules converge as fast as the integrand allows; sigma assumes two mixed derivatives.
 ASSUMED_SMOOTHNESS = 2.0
+# Counting nodes takes a step for each coordinate, and seconds at this many.
+_MAX_DIM = 100_000
 
 
 class Grid(Hierarchy):
@@ -25,7 +27,9 @@ class Grid(Hierarchy):
 
     def __init__(self, measure: Measure, family: str) -> None:
         self.measure = measure
-        self.dim = measure.dim
+        self.dim = checks.at_most(
+            f"the dimension of {type(self).__name__}", measure.dim, _MAX_DIM, "Use MonteCarlo."
+        )
         self._family = family_for(family, measure)
         self.family = family
         self.nested = self._family.nested

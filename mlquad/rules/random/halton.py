@@ -9,10 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from mlquad.measures import Measure, as_measure
 from mlquad.rules.protocols import AlikeHalves
 from mlquad.rules.random.random_points import RandomPoints, shifted_modulo_one
+from mlquad.support import checks
 from mlquad.support.checks import Array
 from mlquad.support.streams import BITS, Stream
+
+# The permutations of the digits grow like the square of the dimension, and take 3.5 GB here.
+_MAX_DIM = 5000
 
 
 class Halton(RandomPoints):
@@ -27,6 +32,12 @@ class Halton(RandomPoints):
     rate = 1.0
     max_level = 32
     protocols = RandomPoints.protocols - {AlikeHalves}
+
+    def __init__(self, measure: Measure, seed: int | None = None) -> None:
+        checks.at_most(
+            "the dimension of Halton", as_measure(measure).dim, _MAX_DIM, "Use Sobol or MonteCarlo."
+        )
+        super().__init__(measure, seed)
 
     @cached_property
     def _engine(self) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 from mlquad.measures import Measure, as_measure
 from mlquad.rules.random.random_points import RandomPoints, shifted_modulo_one
 from mlquad.rules.random.sobol import net_points
+from mlquad.support import checks
 from mlquad.support.checks import Array
 from mlquad.support.streams import BITS, Stream
 
@@ -29,8 +30,9 @@ class Lattice(RandomPoints):
     max_level = 20
 
     def __init__(self, measure: Measure, seed: int | None = None) -> None:
-        if as_measure(measure).dim > _MAX_DIM:
-            raise ValueError(f"Lattice has at most {_MAX_DIM:,} dimensions; use Sobol or MonteCarlo")
+        checks.at_most(
+            "the dimension of Lattice", as_measure(measure).dim, _MAX_DIM, "Use Sobol or MonteCarlo."
+        )
         super().__init__(measure, seed)
 
     @cached_property

@@ -34,8 +34,9 @@ class Sobol(RandomPoints):
         self.order = checks.integer("order", order)
         if self.order > 4:
             raise ValueError(f"order must be at most 4, which uses up double precision; got {order}")
-        if as_measure(measure).dim * self.order > _MAX_DIM:
-            raise ValueError(f"Sobol needs dim * order <= {_MAX_DIM:,}; use MonteCarlo beyond that")
+        checks.at_most(
+            "Sobol's dim * order", as_measure(measure).dim * self.order, _MAX_DIM, "Use MonteCarlo."
+        )
         # The map to an unbounded measure is singular at the boundary, which undoes the higher order.
         self.rate = float(self.order if measure.is_bounded else 1)
         super().__init__(measure, seed)

@@ -16,6 +16,7 @@ from mlquad.solver.adaptive.growth import GrowingSum, Index
 from mlquad.solver.blocks.integrand import SMALL_BATCH, PlainIntegrand, task_rows
 from mlquad.solver.blocks.ladder import Ladder
 from mlquad.solver.result import LevelRow, Result, result_to_tolerance
+from mlquad.support import checks
 from mlquad.support.arrays import chunks, numpy_settings
 from mlquad.support.checks import Array
 from mlquad.support.meter import Meter
@@ -23,6 +24,8 @@ from mlquad.support.workers import Workers
 
 # Every value of f is kept for reuse, so the default budget is what memory allows.
 _DEFAULT_LIMIT = 2**24
+# The first frontier has dim**3 / 6 indices of dim entries each, which take 5 GB here.
+_MAX_DIM = 250
 
 
 def _run(shared: tuple[PlainIntegrand, Callable[[Array], Array]], nodes: Array) -> Array:
@@ -108,6 +111,8 @@ class _TensorDifferences:
 def solve_by_dimension(
     integrand: PlainIntegrand, rule: Hierarchy, tolerance: Tolerance, meter: Meter
 ) -> Result:
+    remedy = "Fix the level with J, or use Sobol."
+    checks.at_most("the dimension of a sparse grid refined to a tolerance", rule.dim, _MAX_DIM, remedy)
     axis, place = rule.through(HasAxes).axis()
     if meter.has_default_limit:
         meter.limit = _DEFAULT_LIMIT
