@@ -87,7 +87,9 @@ def _define(functions: tuple[Any, ...], arity: int, formula: Callable[..., Vecto
         return formula(*(Vector(builder, value) for value in values)).value
 
     for function in functions:
-        infer_global(function)(type("LanesTemplate", (AbstractTemplate,), {"generic": generic}))
+        # Without the type, numba looks up the function's module, which ufuncs lack before numpy 2.2.
+        template = type("LanesTemplate", (AbstractTemplate,), {"generic": generic, "key": function})
+        infer_global(function, types.Function(template))
         lower_builtin(function, *[LanesType] * arity)(lower)
 
 

@@ -6,8 +6,10 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from typer.testing import CliRunner
 
 import mlquad as mq
+from mlquad.cli.commands import app
 
 
 def mlquad(*arguments, cwd):
@@ -124,3 +126,9 @@ def test_a_fit_that_does_not_converge_is_shown_and_saved_with_status_3(tmp_path)
     assert not saved.converged
     assert run.stdout == saved.summary() + "\n"
     assert "Not identified" in run.stdout
+
+
+@pytest.mark.parametrize("command", ["", "demo", "rule", "fit", "fit mixed-logit", "fit probit", "fit glmm"])
+def test_help(command):
+    run = CliRunner().invoke(app, [*command.split(), "--help"], catch_exceptions=False)
+    assert run.exit_code == 0 and "Usage:" in run.output

@@ -35,7 +35,8 @@ class Orthants:
         rivals = np.where(np.arange(self.dim) < self.sizes[:, None], rivals, rows[:, None])
         self.gaps = x[rows, None] - x[rivals]
         codes = np.column_stack([layout.alternatives[rows], layout.alternatives[rivals]])
-        patterns, self._pattern = np.unique(codes, axis=0, return_inverse=True)
+        patterns, inverse = np.unique(codes, axis=0, return_inverse=True)
+        self._pattern = inverse.ravel()  # numpy 2.0.0 returns a column.
         loadings = (patterns[..., None] == covariance.others).astype(float)
         self._contrasts = loadings[:, 1:] - loadings[:, :1]
 
