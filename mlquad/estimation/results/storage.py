@@ -122,6 +122,9 @@ def read(path: str | PathLike[str]) -> dict[str, Any]:
         statistics = {
             key: value if isinstance(value, int) else float(value) for key, value in statistics.items()
         }
+        for key in ("evaluations", "seed", "nobs"):  # Another program may have turned 3 into 3.0.
+            if isinstance(kept[key], float) and kept[key].is_integer() and kept[key] < 2**53:
+                kept[key] = int(kept[key])
         if not all(isinstance(kept[key], int) for key in ("converged", "evaluations", "seed")):
             raise TypeError("converged, evaluations and seed must be whole numbers")
         checks.positive("nobs", kept["nobs"])

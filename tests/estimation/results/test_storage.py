@@ -46,6 +46,11 @@ def test_format_1_opens_whole(tmp_path):
     assert "sd.x" in fit.summary()
 
 
+def test_whole_numbers_may_have_a_point(tmp_path):
+    (tmp_path / "fit.json").write_text(json.dumps(json.loads(RELEASED.read_text(), parse_int=float)))
+    assert mq.load_fit(tmp_path / "fit.json").summary() == mq.load_fit(RELEASED).summary()
+
+
 def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
     def full_disk(_):
         raise OSError("no space left")
