@@ -93,8 +93,12 @@ def _depth(text: str) -> int:
     others = bytes(set(range(256)) - set(b'"[{]}'))
     # A quote becomes 0, an opening bracket 1 and a closing one -1.
     steps = np.frombuffer(unescaped.translate(bytes.maketrans(b'"[{]}', b"\0\1\1\xff\xff"), others), np.int8)
-    depths = steps[~np.logical_xor.accumulate(steps == 0)].astype(np.int32)
-    return int(np.cumsum(depths, out=depths).max(initial=0))
+    brackets = steps[~np.logical_xor.accumulate(steps == 0)]
+    depth = deepest = 0
+    for start in range(0, len(brackets), 2**20):  # In pieces, since a running sum takes 8 bytes a bracket.
+        depths = depth + np.cumsum(brackets[start : start + 2**20])
+        depth, deepest = depths[-1], max(deepest, int(depths.max()))
+    return deepest
 
 
 def read(path: str | PathLike[str]) -> dict[str, Any]:
