@@ -123,7 +123,7 @@ def test_depth_counts_only_brackets_outside_strings(tmp_path):
     mq.load_fit(tmp_path / "fit.json").save(tmp_path / "fit.json")
     document["specification"]["deep"] = [document["specification"]["deep"]]
     (tmp_path / "fit.json").write_text(json.dumps(document))
-    with pytest.raises(ValueError, match="depth is 101, but the limit is 100"):
+    with pytest.raises(ValueError, match="depth reaches 101, but the limit is 100"):
         mq.load_fit(tmp_path / "fit.json")
 
 

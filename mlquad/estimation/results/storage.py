@@ -83,12 +83,12 @@ def _parsed(path: str | PathLike[str]) -> Any:
     except ValueError as error:
         raise ValueError(f"{path} is not a saved fit: it is not valid JSON ({error})") from None
     raise ValueError(
-        f"{path} is not a saved fit: its nesting depth is {depth:,}, but the limit is {MAX_DEPTH}"
+        f"{path} is not a saved fit: its nesting depth reaches {depth:,}, but the limit is {MAX_DEPTH}"
     )
 
 
 def _depth(text: str) -> int:
-    """How deeply the brackets outside strings nest."""
+    """How deeply the brackets outside strings nest. Counting stops soon after the limit is passed."""
     unescaped = text.encode().replace(b"\\\\", b"").replace(b'\\"', b"")
     others = bytes(set(range(256)) - set(b'"[{]}'))
     # A quote becomes 0, an opening bracket 1 and a closing one -1.
@@ -98,6 +98,8 @@ def _depth(text: str) -> int:
     for start in range(0, len(brackets), 2**20):  # In pieces, since a running sum takes 8 bytes a bracket.
         depths = depth + np.cumsum(brackets[start : start + 2**20])
         depth, deepest = depths[-1], max(deepest, int(depths.max()))
+        if deepest > MAX_DEPTH:
+            break
     return deepest
 
 
