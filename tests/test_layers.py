@@ -77,6 +77,8 @@ def test_no_module_reads_the_private_names_of_another():
     of_named_tuples = {"_replace", "_asdict", "_fields"}
     of_the_interpreter = {"_getframe"}
     of_numba = {"_getvalue", "_cache"}
+    # A Stata variable's format and label set, and a sheet's XML, have no public way to them.
+    of_file_readers = {"_fmtlist", "_lbllist", "_get_source"}
     own = collections.defaultdict(set)
     read = []
     for path, node in nodes_in():
@@ -89,7 +91,7 @@ def test_no_module_reads_the_private_names_of_another():
                 own[path].add(node.attr)
             else:
                 read.append((path, node.attr))
-    allowed = of_named_tuples | of_the_interpreter | of_numba
+    allowed = of_named_tuples | of_the_interpreter | of_numba | of_file_readers
     assert [(path, name) for path, name in read if name not in own[path] | allowed] == []
     assert offenders(r"mlquad\..*\._[^_]") == []
 

@@ -104,7 +104,7 @@ def test_each_draw_is_a_replicate(rule):
 
 @offering(protocols.CubePoints)
 def test_nodes_are_images_of_uniform_points(rule):
-    cube = rule.through(protocols.CubePoints).cube(STREAM, 8, range(COPIES), range(8))
+    cube = rule.through(protocols.CubePoints).cube(STREAM, rule.size(3), range(COPIES), range(rule.size(3)))
     nodes, ratios = weighted_copies(rule, 3, range(COPIES))
     assert ((cube > 0) & (cube < 1)).all()
     assert (ratios == 1).all()

@@ -39,7 +39,6 @@ class Block(ABC):
         self.low = np.full(len(names), -np.inf)
         self.high = np.full(len(names), np.inf)
         self.pivots: list[int] = []
-        self.heads = np.arange(len(names))  # in a factor, the diagonal entry of each one's column
 
     @abstractmethod
     def report(self, entries: Array) -> Array: ...

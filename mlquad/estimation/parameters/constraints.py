@@ -48,9 +48,6 @@ class Constraints:
         self.pivots = np.flatnonzero(self.basis[parameters.pivots].any(axis=0)).tolist()
         members = self.basis > 0
         self.in_factor = ~members[~parameters.in_factor].any(axis=0)
-        self.heads = (self.basis @ np.arange(self.count)).astype(int)[
-            parameters.heads[members.argmax(axis=0)]
-        ]
         low = np.where(members, self._low[:, None], -np.inf).max(axis=0)
         high = np.where(members, self._high[:, None], np.inf).min(axis=0)
         self.bounds = low, high

@@ -28,9 +28,6 @@ class ParameterMap:
         self.in_factor = np.concatenate(
             [np.full(len(block.names), block.is_factor) for block in blocks.values()]
         )
-        self.heads = np.concatenate(
-            [self.positions[key].start + block.heads for key, block in blocks.items()]
-        )
         self.low = np.concatenate([block.low for block in blocks.values()])
         self.high = np.concatenate([block.high for block in blocks.values()])
 

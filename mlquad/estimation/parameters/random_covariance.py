@@ -35,7 +35,6 @@ class RandomCovariance(Block):
         self.rows, self.columns = np.array(self.entries, dtype=int).reshape(-1, 2).T
         deviations = [f"sd.{name}" for name in effects]
         super().__init__(deviations + [f"cor.{effects[i]}:{effects[j]}" for i, j in self.pairs])
-        self.heads = np.flatnonzero(self.rows == self.columns)[self.columns]
         self._correlated = sorted({k for pair in self.pairs for k in pair})
         self.pivots = [self.entries.index((k, k)) for k in self._correlated]
 

@@ -1,5 +1,6 @@
 """Judging an optimum that was found on each unit's own random nodes."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +45,10 @@ class Assessment(NamedTuple):
         gaps = np.abs(now.bse - before.bse)[usable] / now.bse[usable]
         own_share = np.clip(now.error[usable] / before.error[usable], least_share, 0.7)
         return bool((gaps * own_share < 0.02 + 0.2 * tol).all())
+
+    def least_settled(self, earlier: "Assessment", names: Sequence[str]) -> list[str]:
+        gaps = np.nan_to_num(np.abs(self.found.bse - earlier.found.bse) / np.maximum(self.found.bse, 1e-300))
+        return np.array(names)[gaps >= gaps.max() / 2].tolist()
 
 
 class Progress:

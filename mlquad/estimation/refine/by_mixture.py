@@ -219,7 +219,8 @@ class ByMixture:
                 if assessed.has_settled_errors(earlier, self._tol, least_share=0.3):
                     break
                 if doubts == _MOST_DOUBTS:
-                    failure = "the standard errors keep changing with more nodes, so the maximum is very flat"
+                    names = ", ".join(assessed.least_settled(earlier, bench.constraints.parameters.names))
+                    failure = f"the standard errors of {names} keep changing, so the maximum is very flat or lacking"
                     break
                 doubts += 1
             # One node can spoil a Hessian, so two stages must agree on whether this is a ridge.

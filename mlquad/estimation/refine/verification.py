@@ -31,10 +31,13 @@ _FIRM = 4.5
 def verify(bench: Workbench, found: Estimate) -> None:
     """Marks the estimate as failed if it is not. The objective must still be on its design."""
     optimum = found.optimum
-    if not bench.is_likelihood or found.failure is not None or found.flat.any() or not optimum.interior.any():
+    if not bench.is_likelihood or found.flat.any() or not optimum.interior.any():
         return
-    if not mark_ridge(bench, found) and bench.criterion.runaway is None:
-        found.failure = _unbounded(bench, found)
+    if found.failure is None and mark_ridge(bench, found):
+        return
+    if bench.criterion.runaway is None and np.isfinite(optimum.distance):
+        # This is the true cause of many another failure too.
+        found.failure = _unbounded(bench, found) or found.failure
 
 
 def mark_ridge(bench: Workbench, found: Estimate) -> bool:
@@ -121,12 +124,10 @@ def _stays_flat(bench: Workbench, local: Local, basis: Array, move: float) -> bo
 
 
 def _testable(bench: Workbench, optimum: Optimum) -> Array:
-    """The correlations with an effect of no variance mean nothing, so the factor can then turn without any harm."""
+    """A singular covariance's factor can all but turn without changing it. That is a boundary, and no ridge."""
     local = optimum.local
-    heads = bench.constraints.heads
     is_at_zero = local.theta**2 * np.abs(np.diag(local.hessian)) < 0.5
-    can_turn = (is_at_zero[heads] & (heads != np.arange(len(heads)))).any()
-    return optimum.interior & ~(can_turn & bench.constraints.in_factor)
+    return optimum.interior & ~(is_at_zero[bench.constraints.pivots].any() & bench.constraints.in_factor)
 
 
 def _unbounded(bench: Workbench, found: Estimate) -> str | None:

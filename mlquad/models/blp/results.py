@@ -58,17 +58,15 @@ class BLPFit(Fit):
         table = np.c_[delta, xi][np.argsort(data.by_market)]
         return pd.DataFrame(table, index=data.frame.index, columns=["delta", "xi"])
 
-    def elasticities(self, market: Any = None, variable: str | None = None) -> pd.Series | pd.DataFrame:
-        """Each product's own elasticity of share in `variable`: by default prices, or else the one endogenous variable.
+    def elasticities(self, market: Any = None, variable: str = "prices") -> pd.Series | pd.DataFrame:
+        """Each product's own elasticity of share in `variable`.
 
         For one `market`, the whole matrix: entry (j, k) is the elasticity of j's share in k's variable.
         """
         data = self._state.estimand.data
         used = data.linear.variables + data.random.variables
-        if variable is None:
-            variable = data.endogenous[0] if "prices" not in used and len(data.endogenous) == 1 else "prices"
         if variable not in used:
-            raise ValueError(f"variable must be a column that the formulas use, got {variable!r}")
+            raise ValueError(f"variable must be one of {', '.join(dict.fromkeys(used))}; got {variable!r}")
         if market is not None and market not in data.labels:
             raise ValueError(f"there is no market {market!r}")
         in_delta, in_random = self._responses(variable)

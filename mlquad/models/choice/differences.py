@@ -7,6 +7,7 @@ from mlquad.estimation.parameters.recombined import ILL_CONDITIONED, unconstrain
 from mlquad.models.choice.long_data import ChoiceData
 from mlquad.models.choice.tastes import Tastes
 from mlquad.models.data.rank import Gram
+from mlquad.models.variances import entry_products, inseparable
 from mlquad.support.checks import Array
 
 
@@ -28,6 +29,22 @@ class ChoiceDifferences:
             choices.names,
             "it does not vary within any case. A person-level variable belongs in individual=, or in an interaction",
         )
+
+    def require_identified(self, tastes: Tastes, constraints: Constraints, weights: Array) -> None:
+        self.gram.require_full_rank(constraints.directions_in("mean"))
+        covariance = tastes.covariance
+        # A random scale multiplies every column, so this test does not apply to it.
+        if not tastes.kinds or tastes.price in tastes.kinds:
+            return
+        starts = self.case_starts[self.unit_starts]
+        products = entry_products(self.gaps[:, list(tastes.kinds)], starts, weights, covariance)[0]
+        is_normal = [kind == "normal" for kind in tastes.kinds.values()]
+        is_linear = np.array(is_normal + [is_normal[i] and is_normal[j] for i, j in covariance.pairs])
+        if names := inseparable(products, constraints, len(tastes.names), is_linear):
+            raise ValueError(
+                f"the data cannot separate {', '.join(names)}: nobody's choices tell them apart, so many values fit "
+                "equally well. Drop a random coefficient or a correlation, or fix one of them."
+            )
 
     def recombination(self, tastes: Tastes, constraints: Constraints) -> Array | None:
         """Only for columns whose coefficients are plain, free numbers."""

@@ -1,17 +1,16 @@
 """Refuses data whose variance parts have no unique or no finite estimate.
 
-A group's rows have covariance Z S Z' + v I on the working scale, which is linear in the entries of S and in v. These
-are identified if the matrices that they multiply are linearly independent over all groups, and v is positive only if
-x and each group's own effects leave some residual.
+A group's rows have covariance Z S Z' + v I on the working scale (see `models.variances`). v is positive only if x and
+each group's own effects leave some residual.
 """
 
 import numpy as np
 
 from mlquad.estimation.integrands.likelihood import PosteriorKind
-from mlquad.estimation.optimise.covariance import inverse_on
 from mlquad.estimation.parameters.constraints import Constraints
 from mlquad.models.glmm.grouped_data import GroupedData
 from mlquad.models.glmm.likelihood import GroupLikelihood
+from mlquad.models.variances import entry_products, inseparable
 from mlquad.support.checks import Array
 
 _EXACT = 1e-10
@@ -21,29 +20,17 @@ def require_separable_variances(
     data: GroupedData, likelihood: GroupLikelihood, constraints: Constraints
 ) -> None:
     """Only for the normal family is v of a kind with the effects. Any other's noise has a shape of its own."""
-    covariance = likelihood.mixing.covariance
-    z = data.arrays.design[:, len(data.fixed.names) :]
-    crossed = np.add.reduceat(z[:, :, None] * z[:, None], data.arrays.starts[:-1])[data.weights > 0]
-    # In the order of the reported parameters, after v.
-    pairs = [(k, k) for k in range(covariance.dim)] + covariance.pairs
-    i, j = np.transpose(pairs)
-    gram = np.empty((len(pairs) + 1, len(pairs) + 1))
-    gram[0, 0] = np.diff(data.arrays.starts)[data.weights > 0].sum()
-    gram[0, 1:] = gram[1:, 0] = crossed[:, i, j].sum(axis=0)
-    gram[1:, 1:] = (crossed[:, i[:, None], i] * crossed[:, j[:, None], j]).sum(axis=0) / 2
-    gram[1:, 1:] += (crossed[:, i[:, None], j] * crossed[:, j[:, None], i]).sum(axis=0) / 2
-    parameters = likelihood.parameters
-    has_v = likelihood.posterior_kind is PosteriorKind.NORMAL
-    first = parameters.positions["shape" if has_v else "covariance"].start
-    names = np.array(parameters.names[first:])
-    gram = gram if has_v else gram[1:, 1:]
-    is_tied = np.isin(names, [name for group in constraints.tied for name in group])
-    # Tied ones are left to the engine's own test.
-    is_free = ~constraints.is_fixed[first:] & ~is_tied
-    _, is_flat = inverse_on(gram, is_free, 1e-14)
-    if is_flat.any():
+    arrays = data.arrays
+    z = arrays.design[:, len(data.fixed.names) :]
+    products, traces = entry_products(z, arrays.starts, data.weights, likelihood.mixing.covariance)
+    first = likelihood.parameters.positions["covariance"].start
+    if likelihood.posterior_kind is PosteriorKind.NORMAL:
+        rows = np.diff(arrays.starts)[data.weights > 0].sum()
+        products = np.block([[rows, traces], [traces[:, None], products]])
+        first -= 1
+    if names := inseparable(products, constraints, first):
         raise ValueError(
-            f"the data cannot separate {', '.join(names[is_flat])}: too few rows of each {data.formula.group!r} tell "
+            f"the data cannot separate {', '.join(names)}: too few rows of each {data.formula.group!r} tell "
             "them apart, so many values fit equally well. Drop a random effect, or fix one of them."
         )
 

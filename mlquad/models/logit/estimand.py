@@ -44,7 +44,7 @@ class LogitEstimand(Estimand[MixedLogitFit]):
         )
 
     def check(self, constraints: Constraints) -> None:
-        self._differences.gram.require_full_rank(constraints.directions_in("mean"))
+        self._differences.require_identified(self.tastes, constraints, self.choices.weights)
 
     def recombined(self, constraints: Constraints) -> Self | None:
         transform = self._differences.recombination(self.tastes, constraints)

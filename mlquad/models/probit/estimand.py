@@ -65,7 +65,7 @@ class ProbitEstimand(Estimand[ProbitFit]):
         self.dealing_order = frames.content_order(differences.gaps, gap_starts)
 
     def check(self, constraints: Constraints) -> None:
-        self._differences.gram.require_full_rank(constraints.directions_in("mean"))
+        self._differences.require_identified(self.tastes, constraints, self.choices.weights)
         if not self.tastes.kinds:
             self._require_enough_situations(constraints)
 

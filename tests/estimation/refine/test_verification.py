@@ -57,15 +57,17 @@ def test_a_slope_on_a_groups_own_dummy_is_refused(outcome, family):
 @pytest.mark.parametrize("seed", range(5))
 def test_ridges_under_mixtures(seed):
     data = mq.simulate_choices({"p": -1.0, "a": 0.5, "sd.a": 1.0, "sd.p": 0.5}, 100, 10, 2, seed=seed)
-    odd, first = data["id"] % 2, data["alt"] == data["alt"].iloc[0]
-    data = data.assign(p0=data["p"] * (1 - odd), p1=data["p"] * odd, b=-data["a"], first=first)
+    odd = data["id"] % 2
+    data = data.assign(p0=data["p"] * (1 - odd), p1=data["p"] * odd, b=-data["a"])
     roles = {"case": "case", "alternative": "alt", "panel": "id"}
     # Nobody has both coefficients, so their correlation is not in the likelihood.
     random = dict.fromkeys(["p0", "p1"], "negative-lognormal")
     apart = mq.MixedLogit("choice ~ p0 + p1 + a", data, **roles, random=random, correlated=True)
-    failing(lambda: apart.fit(seed=seed), "Not identified.*cor.p0:p1")
-    random = {"a": "normal", "b": "normal", "p": "negative-lognormal"}
-    twice = mq.MixedLogit("choice ~ p + a + b", data, **roles, random=random)
+    with pytest.raises(ValueError, match=r"cannot separate cor\.p0:p1"):
+        apart.fit()
+    # With a random scale, only the fit can find that one variance is there twice.
+    random = {"a": "normal", "b": "normal", "scale": "lognormal"}
+    twice = mq.MixedLogit("choice ~ p + a + b", data, **roles, random=random, price="p")
     assert failing(lambda: twice.fit(seed=seed, fixed={"b": 0}), "sd.[ab]").evaluations < 2e7
 
 

@@ -198,7 +198,7 @@ def test_formula_syntax(formula, names):
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("y ~ x + (1 | g) + (1 | n)", {}, "one random term"),
+        ("y ~ x + (1 | g) + (1 | n)", {}, "one grouping factor"),
         ("y ~ x + (1 | g/n)", {}, "crossed or nested"),
         ("y ~ x + 1 | g", {}, "its own brackets"),
         ("y ~ x + (1 | n)", {}, "several groups"),
