@@ -195,6 +195,8 @@ class _Evaluation:
             case ast.Compare(left, signs, others) if all(type(sign) in _OPERATORS for sign in signs):
                 sides = [self.value(each) for each in (left, *others)]
                 return reduce(operator.and_, map(_compared, signs, sides, sides[1:]))
+            case ast.IfExp(test, yes, no):
+                return FUNCTIONS["ifelse"](*map(self.value, (test, yes, no)))
             case ast.List(items):
                 return [self.value(each) for each in items]
             case ast.Tuple(items):

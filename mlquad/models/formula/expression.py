@@ -15,7 +15,7 @@ from mlquad.models.formula.tokens import CLOSING, Token, Tokens, shown, text_of,
 _SIGNS = {"^": "**", "%in%": "in", "%%": "%", "%/%": "//", "&&": "&", "||": "|", "!": "~"}
 # In R these bind less tightly than a comparison, and so they do here. The label keeps the signs.
 _LOGICAL_SIGNS = _SIGNS | {"&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"}
-_WORDS = ("and", "or", "not", "in")
+_WORDS = ("and", "or", "not", "in", "if", "else")
 # What a dotted name is taken to end in if the columns are not known.
 _ACCESSORS = (".cat.codes", ".values")
 
@@ -148,7 +148,7 @@ def _python(tokens: Tokens, signs: Mapping[str, str], names: list[str]) -> str:
             words.append(token.text.removesuffix("L"))
         elif after.is_sign("="):
             words.append(token.text.replace(".", "_"))
-        elif (follows_value and token.text.startswith((".", *_WORDS))) or token.text == "not":
+        elif (follows_value and (token.text.startswith(".") or token.text in _WORDS)) or token.text == "not":
             words.append(token.text)
         else:
             is_plain = token.column.isidentifier() and token.column not in CONSTANTS

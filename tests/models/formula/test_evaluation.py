@@ -56,6 +56,7 @@ def regressors(terms, data=DATA):
         ("I(n %/% 7 + n %% 7)", N // 7 + N % 7),
         ("I(f %in% c('a', 'c'))", DATA["f"] != "b"),
         ("ifelse(f == 'a^2', 0, x)", X),
+        ("I(x if b else n)", np.where(B, X, N)),
         ("exp10(x)", 10**X),
         ("log(x, base = 3)", np.log(X) / np.log(3)),
         ("as.numeric(factor(f))", DATA["f"].map({"a": 1, "b": 2, "c": 3})),
