@@ -39,7 +39,7 @@ class Design:
 def tiers_by_level(levels: Array, weights: Array, dealing_order: Array) -> list[Tier]:
     """Each unit at its own level."""
     tiers = []
-    for level in np.unique(levels):
+    for level in np.unique(levels[dealing_order]):
         units = dealing_order[levels[dealing_order] == level]
         tiers.append(Tier(units, weights[units], int(level)))
     return tiers

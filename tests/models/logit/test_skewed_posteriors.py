@@ -82,3 +82,14 @@ def test_predictions_after_a_fit_with_mixtures():
         weights = np.exp(rows["choice"].to_numpy() @ logs - (u**2 + v**2) / 2)
         expected.append(tastes @ weights / weights.sum())
     assert_allclose(fit.conditional_coefficients().iloc[:20], expected, atol=0.03, rtol=0.01)
+
+
+def test_so_many_people_that_the_fit_begins_on_a_sample():
+    random = {"p": "negative-lognormal", "x": "normal"}
+    truth = {"p": 0.0, "x": 0.5, "sd.p": 1.0, "sd.x": 1.0}
+    data = mq.simulate_choices(truth, 12_000, 4, random=random, seed=0)
+    fit = mq.MixedLogit(
+        "choice ~ p + x", data, case="case", alternative="alt", panel="id", random=random
+    ).fit()
+    assert fit.converged
+    assert (abs(fit.params - pd.Series(truth)) < 3 * fit.bse).all()
