@@ -77,7 +77,7 @@ class MarketData:
         found = set()
         for name in ["prices"] if named is None else named:
             own = [each for each in self.linear_names if each == name]
-            columns = self.linear.involving(name) or self.linear.columns_of.get(name) or own
+            columns = self.linear.involving(name) or own or self.linear.columns_of_term(str(name))
             if not columns and named is not None and name not in self.random.variables:
                 raise ValueError(
                     f"endogenous names {name!r}, but the linear part has {', '.join(self.linear_names)}"

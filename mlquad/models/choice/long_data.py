@@ -251,6 +251,15 @@ class ChoiceData:
                 sharing.update(columns)
         return [other for other in self.names if other in sharing and other != name]
 
+    def attributes_in_the_offset(self) -> list[str]:
+        """Those that also have a coefficient, which is then only part of their effect."""
+        shared = sorted(self._terms.offset_variables.intersection(self._terms.variables))
+        return [
+            name
+            for name in shared
+            if not self.layout.is_same_within_cases(self._columns.stored(name).to_numpy())
+        ]
+
     def case_labels(self) -> pd.Index:
         if self.panel is None:
             return self.layout.labels

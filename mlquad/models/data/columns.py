@@ -55,6 +55,9 @@ class Columns:
             _refuse_stray_text(values)
         return values
 
+    def is_logical(self, name: Hashable) -> bool:
+        return pd.api.types.infer_dtype(frames.column(self.frame, name)) == "boolean"
+
     def as_given(self, name: Hashable) -> pd.Series:
         """With the frame's index, for those who check it themselves. Only amounts are converted."""
         given = frames.column(self.frame, name)

@@ -54,6 +54,7 @@ class Variable:
         self._columns = columns
         self._memory: dict[int, Any] = {}
         self._levels: pd.Index | None = None
+        self.is_logical = expression.is_column and columns.is_logical(expression.label)
         self.fitted = self._computed(columns)
 
     def on(self, columns: Columns) -> Any:
@@ -93,6 +94,7 @@ class Variable:
         series = pd.Series(values).reset_index(drop=True).infer_objects()
         if series.dtype.kind in "mM":
             raise ValueError(f"{self.label!r} holds dates or times; turn them into numbers first")
+        self.is_logical |= series.dtype.kind == "b"
         if series.dtype.kind in "bfiu":
             return series.astype(float)
         return self._with_fitted_levels(as_factor(series), columns)
@@ -194,7 +196,7 @@ class _Evaluation:
                 return reduce(_OPERATORS[type(sign)], (truth(self.value(each)) for each in operands))
             case ast.Compare(left, signs, others) if all(type(sign) in _OPERATORS for sign in signs):
                 sides = [self.value(each) for each in (left, *others)]
-                return reduce(operator.and_, map(_compared, signs, sides, sides[1:]))
+                return reduce(operator.and_, map(self._compared, signs, sides, sides[1:]))
             case ast.IfExp(test, yes, no):
                 return FUNCTIONS["ifelse"](*map(self.value, (test, yes, no)))
             case ast.List(items):
@@ -210,6 +212,28 @@ class _Evaluation:
             case ast.Slice(low, high, step):
                 return slice(*(None if each is None else self.value(each) for each in (low, high, step)))
         raise ValueError(f"a formula cannot hold {ast.unparse(node)}")
+
+    def _compared(self, sign: ast.AST, left: Any, right: Any) -> Any:
+        sides = [plain(side) if (factor := factor_in(side)) is None else factor for side in (left, right)]
+        factors = [factor_in(side) is not None for side in sides]
+        if all(factors) and isinstance(sign, ast.Eq | ast.NotEq):
+            sides = [as_text(side) for side in sides]
+        elif any(factors) and not all(factors):
+            other = factors.index(False)
+            sides[other] = self._as_levels(sides[other], sides[1 - other])
+        return _OPERATORS[type(sign)](*sides)
+
+    def _as_levels(self, values: Any, factor: pd.Series) -> Any:
+        """1 stands for the level "1". A number that is no level of a factor of words is a mistake, such as a code."""
+        if isinstance(values, list | tuple):
+            return [self._as_levels(each, factor) for each in values]
+        if np.ndim(values):
+            return values
+        levels = {frames.label_text(level): level for level in factor.cat.categories}
+        is_code = not isinstance(values, str) and all(isinstance(level, str) for level in levels.values())
+        if is_code and self._columns.is_fitted and frames.label_text(values) not in levels:
+            raise ValueError(f"{factor.name} has labels such as {next(iter(levels))!r}, and none is {values}")
+        return levels.get(frames.label_text(values), values)
 
     def _named(self, name: str, *, is_called: bool, as_stored: bool = False) -> Any:
         column = column_in(name, is_called, self._known)
@@ -275,11 +299,3 @@ def _arithmetic(sign: ast.AST, *operands: Any) -> Any:
     if all(type(each) is int for each in operands) and not isinstance(sign, ast.Div) and abs(result) < 2**53:
         return int(result) if result % 1 == 0 else result
     return result
-
-
-def _compared(sign: ast.AST, left: Any, right: Any) -> Any:
-    factors = [factor_in(each) for each in (left, right)]
-    if isinstance(sign, ast.Eq | ast.NotEq) and all(each is not None for each in factors):
-        return _OPERATORS[type(sign)](as_text(left), as_text(right))
-    sides = [side if factor is None else factor for side, factor in zip((left, right), factors, strict=True)]
-    return _OPERATORS[type(sign)](*map(plain, sides))

@@ -54,6 +54,8 @@ def coded(
 @stateful_transform
 def relevel(values: Any, ref: Any, _state: Any = None) -> pd.Series:
     factor = as_factor(values)
+    if isinstance(ref, int):  # As in R, a number is a position.
+        ref = _state.setdefault("level", dict(enumerate(factor.cat.categories, 1)).get(ref, f"number {ref}"))
     levels = sorted(factor.cat.categories, key=lambda level: label_text(level) != label_text(ref))
     # New data may lack the reference.
     if not _state.setdefault("has_reference", label_text(levels[0]) == label_text(ref)):

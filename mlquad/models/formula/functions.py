@@ -55,6 +55,8 @@ def _sized(transform: Callable[..., Any]) -> Callable[..., Any]:
         for count in (*arguments[:2], *map(keywords.get, ("df", "degree", "levels"))):
             if isinstance(count, int):
                 limits.require_columns(count, "it", len(x))
+        if keywords.get("knots") is not None:
+            keywords["knots"] = np.ravel(keywords["knots"]).tolist()
         if getattr(transform, "__is_stateful_transform__", False):
             keywords["_state"] = _state
         return transform(x, *arguments, **keywords)

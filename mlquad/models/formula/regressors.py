@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from mlquad.models.formula import limits
 from mlquad.models.formula.evaluation import Variable, as_matrix, factor_in
 from mlquad.models.formula.expression import Expression
 from mlquad.models.formula.factors import Coded
-from mlquad.models.formula.terms import Term, Terms, term_label
+from mlquad.models.formula.terms import Term, Terms, read_terms, term_label
 from mlquad.models.formula.tokens import shown, tokenise
 from mlquad.support.checks import Array
 
@@ -43,6 +44,7 @@ class Regressors:
         self._factors = {each: Variable(each, columns) for each in terms.factors}
         self._offsets = [Variable(each, columns) for each in terms.offsets]
         self.variables = sorted({name for each in self._factors.values() for name in each.variables})
+        self.offset_variables = {name for each in self._offsets for name in each.variables}
         for note in terms.notes:
             columns.note(note)
         self._require_size(terms.terms)
@@ -53,6 +55,7 @@ class Regressors:
             hidden.insert(0, ())
         elif terms.intercept is not False:
             shown_terms.insert(0, ())
+        self._note_logical_coding(hidden, shown_terms)
         self._build(hidden, shown_terms)
         self.offset = self._offset([each.fitted for each in self._offsets], columns.frame)
 
@@ -87,6 +90,21 @@ class Regressors:
             self._columns.note(f"Left out, as the same for all alternatives of a case: {', '.join(dropped)}.")
         return list(parts.values())
 
+    def _note_logical_coding(self, hidden: list[Term], kept: list[Term]) -> None:
+        """R codes true and false as a factor. That is the same model only if the term without it is there too."""
+        present = {frozenset(term) for term in hidden + kept}
+        for term in kept:
+            for each in term:
+                if (
+                    each in self._factors
+                    and self._factors[each].is_logical
+                    and frozenset(term) - {each} not in present
+                ):
+                    self._columns.note(
+                        f"In {term_label(term)}, {each.label} is 0 or 1. R would fit its false rows too, as "
+                        f"C({each.label}) does."
+                    )
+
     def _build(self, hidden: list[Term], kept: list[Term]) -> None:
         # formulaic sees only these keys, so that no name of the user's can be read as code or clash with its own.
         self._keys = {each: f"\0{k}\0" for k, each in enumerate(self._factors)}
@@ -105,6 +123,7 @@ class Regressors:
             formula, [each.fitted for each in self._factors.values()], self._columns.frame
         )
         self._spec = built.model_spec
+        self._kept = kept
         self.columns_of: dict[str, list[str]] = {}
         self._involved: dict[str, list[str]] = {}
         for term, structure in zip(kept, self._spec.structure[len(hidden) :], strict=True):
@@ -150,6 +169,18 @@ class Regressors:
     def involving(self, variable: str) -> list[str]:
         """The columns that depend on a variable."""
         return self._involved.get(variable, [])
+
+    def columns_of_term(self, text: str) -> list[str]:
+        """However the term is spelt."""
+        with suppress(ValueError):
+            wanted = [set(term) for term in read_terms(text).terms]
+            return [
+                name
+                for term in self._kept
+                if set(term) in wanted
+                for name in self.columns_of[term_label(term)]
+            ]
+        return []
 
     def take(self) -> Array:
         """The matrix (rows, names) of the fitted data. It can be taken once."""

@@ -149,6 +149,10 @@ class _Reader:
             if sign == "*":
                 added = [*other.values(), *self._crossed(terms.values(), other.values()).values()]
             else:
+                if sign == "%in%":
+                    self._found.notes.append(
+                        "a %in% b is read as b / a, with b's own effect. R would fit only a:b."
+                    )
                 terms, nested = (terms, other) if sign == "/" else (other, terms)
                 added = list(
                     self._crossed([tuple(itertools.chain(*terms.values()))], nested.values()).values()

@@ -125,6 +125,10 @@ class MixedLogitFit(Fit):
         else:
             column = tastes.price
             checks.one_of("price", price or tastes.names[column], [tastes.names[column]])
+        if shared := logit.choices.attributes_in_the_offset():
+            raise ValueError(
+                f"{', '.join(shared)} also enters the offset, so the coefficients do not give the willingness to pay"
+            )
         if sharing := logit.choices.columns_sharing_attributes_with(tastes.names[column]):
             raise ValueError(
                 f"{tastes.names[column]} also enters {', '.join(sharing)}, so the marginal utility of money differs "

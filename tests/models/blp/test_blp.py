@@ -262,6 +262,10 @@ def test_endogenous_columns(products):
     fit = mq.BLP(formula, None, renamed, endogenous="unit.cost").fit()
     assert_allclose(fit.params, expected.params)
     assert "Instrumented: unit.cost, unit.cost:x." in str(fit.summary())
+    by_terms = mq.BLP(
+        "x * prices + I(prices^2)", None, products, endogenous=["prices:x", "I(prices^2)"]
+    ).fit()
+    assert by_terms.specification["endogenous"] == ["I(prices ** 2)", "x:prices"]
     with pytest.warns(mq.AccuracyWarning, match="No column is instrumented"):
         mq.BLP("x + unit.cost", None, renamed)
     with pytest.raises(ValueError, match="endogenous names 'price'"):

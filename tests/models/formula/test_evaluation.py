@@ -77,6 +77,8 @@ def test_values(term, expected):
         ("I(10^10^10 * x)", "is inf in row"),
         ("log(x.y.z)", "no attribute"),
         ("log(z)", "no column 'z'"),
+        ("ifelse(f == 2, 0, x)", "f has labels such as 'a', and none is 2"),
+        ("I(f %in% c(1, 2))", "none is 1"),
         ("relevel(f, 'd')", "no level 'd'"),
         ("cut(x, c(2, 5))", "none of the intervals"),
         ("poly(k, 3)", "3 distinct values"),
@@ -122,6 +124,24 @@ TERMS = [
 def test_any_rows_are_predicted_as_in_the_fit(term, rows):
     fit = mq.GLMM(f"y ~ {term} + (1 | g)", DATA).fit()
     assert_allclose(fit.predict(DATA.iloc[rows]), fit.predict().iloc[rows], rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("terms", "is_noted"),
+    [
+        ("0 + b", True),
+        ("I(n > 50):x", True),
+        ("b + (0 + b | g)", True),
+        ("b * x", False),
+        ("x + I(n > 50):x", False),
+    ],
+)
+def test_conditions_that_r_would_code_otherwise_are_noted(terms, is_noted):
+    assert ("R would fit its false rows" in " ".join(mq.GLMM(f"y ~ {terms}", DATA).fit().notes)) == is_noted
+
+
+def test_a_numeric_reference_is_a_position():
+    assert [name[-4:] for name in regressors("relevel(factor(k + 1), ref = 2)").names] == ["T.2]", "T.4]"]
 
 
 def test_a_pickled_fit_keeps_its_statistics():

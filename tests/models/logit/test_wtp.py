@@ -63,3 +63,10 @@ def test_an_interacted_price_is_refused(term):
     fit = mq.MixedLogit(f"choice ~ x + p + {term}", data.assign(income=3 + data["id"] % 3), **ROLES).fit()
     with pytest.raises(ValueError, match="p also enters"):
         fit.wtp("p")
+
+
+@pytest.mark.parametrize("offset", ["p", "x", "-0.1 * p^2"])
+def test_an_attribute_in_the_offset_is_refused(offset):
+    data = mq.simulate_choices({"p": -1.0, "x": 1.0}, 100, seed=0)
+    with pytest.raises(ValueError, match="also enters the offset"):
+        mq.MixedLogit(f"choice ~ x + p + offset({offset})", data, **ROLES).fit().wtp("p")
