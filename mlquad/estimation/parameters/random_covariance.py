@@ -16,6 +16,15 @@ _MOST_EFFECTS = 200
 _MOST_PARAMETERS = 1_000
 
 
+def require_few_effects(dim: int, groups: Sequence[Sequence[int]]) -> None:
+    count = dim + sum(len(group) * (len(group) - 1) // 2 for group in groups)
+    if dim > _MOST_EFFECTS or count > _MOST_PARAMETERS:
+        raise ValueError(
+            f"the model has {dim:,} random coefficients with {count:,} deviations and correlations, and the "
+            f"limits are {_MOST_EFFECTS} and {_MOST_PARAMETERS:,}"
+        )
+
+
 class RandomCovariance(Block):
     """`groups` lists the positions in `effects` of those that are correlated with each other."""
 
@@ -23,12 +32,7 @@ class RandomCovariance(Block):
 
     def __init__(self, effects: Sequence[str], groups: Sequence[Sequence[int]] = ()) -> None:
         self.dim = len(effects)
-        count = self.dim + sum(len(group) * (len(group) - 1) // 2 for group in groups)
-        if self.dim > _MOST_EFFECTS or count > _MOST_PARAMETERS:
-            raise ValueError(
-                f"the model has {self.dim:,} random coefficients with {count:,} deviations and correlations, and the "
-                f"limits are {_MOST_EFFECTS} and {_MOST_PARAMETERS:,}"
-            )
+        require_few_effects(self.dim, groups)
         self.pairs = sorted(pair for group in groups for pair in itertools.combinations(sorted(group), 2))
         below_diagonal = [(row, column) for column, row in self.pairs]
         self.entries = sorted([(k, k) for k in range(self.dim)] + below_diagonal)

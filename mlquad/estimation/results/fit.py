@@ -145,6 +145,11 @@ class Fit(Frozen):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit as JSON, for `load_fit`. The file appears whole or not at all."""
+        names = list(self._record.names)
+        if len(set(names)) < len(names):
+            raise ValueError(
+                f"two parameters are named {max(names, key=names.count)!r}; rename that column and refit"
+            )
         self._record.error()
         storage.write(path, vars(self._record))
 

@@ -23,6 +23,7 @@ class Columns:
         self.notes: list[str] = []
         self.is_fitted = fitted is None
         self._fitted = fitted
+        self._units: dict[Hashable, str] = {}  # of amounts
         self._stored: dict[Hashable, pd.Series] = {}
 
     def like(self, frame: pd.DataFrame) -> "Columns":
@@ -79,6 +80,11 @@ class Columns:
         written = {cell: numeral(str(cell).strip()) for cell in values.cat.categories}
         read = {cell: each for cell, each in written.items() if each is not None}
         example, unit = next((cell, each.unit) for cell, each in read.items() if each.unit)
+        fitted_unit = (self._fitted or self)._units.setdefault(values.name, unit)
+        if unit != fitted_unit:
+            raise ValueError(
+                f"column {values.name!r} holds {example!r}, but the model was fitted with {fitted_unit}"
+            )
         marks = {mark for each in read.values() if (mark := each.proven_mark())}
         # Before a dollar sign, or a percent sign after no comma, nobody means anything else.
         if not marks and (unit in ("$", "£") or not any("," in each.digits for each in read.values())):

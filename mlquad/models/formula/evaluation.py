@@ -221,6 +221,8 @@ class _Evaluation:
         elif any(factors) and not all(factors):
             other = factors.index(False)
             sides[other] = self._as_levels(sides[other], sides[1 - other])
+        elif any(getattr(getattr(side, "dtype", None), "kind", "") == "f" for side in sides):
+            sides = [_text_as_number(side) for side in sides]
         return _OPERATORS[type(sign)](*sides)
 
     def _as_levels(self, values: Any, factor: pd.Series) -> Any:
@@ -279,6 +281,13 @@ class _Evaluation:
         )
         is_whole = not has_fractions and all(self._columns.stored(name).dtype != float for name in used)
         return values.astype(np.int64) if is_whole and np.abs(values).max() < 2**53 else values
+
+
+def _text_as_number(values: Any) -> Any:
+    """Numbers compared with "10" are compared with 10. Any other text would silently equal none of them."""
+    if isinstance(values, list | tuple):
+        return [_text_as_number(each) for each in values]
+    return float(values) if isinstance(values, str) else values
 
 
 def _without_booleans(values: Any) -> Any:

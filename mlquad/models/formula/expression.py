@@ -15,6 +15,7 @@ from mlquad.models.formula.tokens import CLOSING, Token, Tokens, shown, text_of,
 _SIGNS = {"^": "**", "%in%": "in", "%%": "%", "%/%": "//", "&&": "&", "||": "|", "!": "~"}
 # In R these bind less tightly than a comparison, and so they do here. The label keeps the signs.
 _LOGICAL_SIGNS = _SIGNS | {"&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"}
+_R_OPERATORS = ("%%", "%/%", "%in%")
 _WORDS = ("and", "or", "not", "in", "if", "else")
 # What a dotted name is taken to end in if the columns are not known.
 _ACCESSORS = (".cat.codes", ".values")
@@ -134,14 +135,43 @@ def _tree(tokens: Tokens, signs: Mapping[str, str]) -> ast.expr:
     return _WithoutQ().visit(tree) if signs is _LOGICAL_SIGNS else tree
 
 
+def _with_ranges(tokens: Tokens) -> list[Token]:
+    """R's 1:3 is seq(1, 3)."""
+    result: list[Token] = []
+    for token in tokens:
+        result.append(token)
+        if len(result) > 2 and token.kind == result[-3].kind == "number" and result[-2].is_sign(":"):
+            result[-3:] = [Token("name", "seq"), Token("(", "", (result[-3], Token("sign", ","), token))]
+    return result
+
+
+def _with_r_precedence(tokens: Tokens) -> list[Token]:
+    """Brackets R's operators in percent signs with their operands, for they bind more tightly than * and /."""
+    result: list[Token] = []
+    run: list[Token] = []
+    for token in [*tokens, Token("sign", "")]:
+        is_unary = token.is_sign("+", "-") and (not run or run[-1].kind == "sign")
+        is_operand = token.kind != "sign" and token.text not in _WORDS
+        if is_operand or is_unary or token.is_sign("^", "**", *_R_OPERATORS):
+            run.append(token)
+            continue
+        needs_brackets = len(run) < len(tokens) and any(each.is_sign(*_R_OPERATORS) for each in run)
+        result += [Token("(", "", tuple(run))] if needs_brackets else run
+        result.append(token)
+        run = []
+    return result[:-1]
+
+
 def _python(tokens: Tokens, signs: Mapping[str, str], names: list[str]) -> str:
     """Python's text, with `n0`, `n1`, ... for the `names`."""
+    tokens = _with_r_precedence(tokens)
     words = []
     nothing = Token("sign", "")
     for before, token, after in zip([nothing, *tokens], tokens, [*tokens[1:], nothing], strict=False):
         follows_value = before.kind != "sign" and before.text not in _WORDS
         if token.kind in CLOSING:
-            words.append(token.kind + _python(token.inside, signs, names) + CLOSING[token.kind])
+            inside = _with_ranges(token.inside) if token.kind == "(" else token.inside
+            words.append(token.kind + _python(inside, signs, names) + CLOSING[token.kind])
         elif token.kind == "sign":
             words.append(signs.get(token.text, token.text))
         elif token.kind in ("number", "string"):

@@ -64,8 +64,11 @@ def relevel(values: Any, ref: Any, _state: Any = None) -> pd.Series:
 
 
 def interaction(*parts: Any) -> pd.Series:
+    """As in R, the first factor's levels change fastest."""
     texts = [as_text(part) for part in parts]
-    return texts[0].str.cat(texts[1:], sep=".").astype("category")
+    joined = texts[0].str.cat(texts[1:], sep=".")
+    order = np.lexsort([as_factor(part).cat.codes for part in parts])
+    return pd.Series(pd.Categorical(joined, joined.iloc[order].unique()))
 
 
 def as_text(values: Any) -> pd.Series:
@@ -93,7 +96,7 @@ def as_whole_number(values: Any, _state: Any = None) -> Any:
 def cut(
     x: Any,
     breaks: Any,
-    labels: Sequence[Any] | None = None,
+    labels: Any = None,
     include_lowest: bool = False,
     right: bool = True,
     _state: Any = None,
@@ -105,6 +108,8 @@ def cut(
             breaks = pd.cut(x, breaks, retbins=True)[1]
         _state["edges"] = np.sort(breaks)
     edges = _state["edges"]
+    if labels is False:
+        raise ValueError("for the intervals' numbers, write as.numeric(cut(...))")
     if labels is None:
         opening, closing = "(]" if right else "[)"
         labels = [f"{opening}{low:g},{high:g}{closing}" for low, high in itertools.pairwise(edges)]

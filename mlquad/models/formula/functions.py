@@ -73,6 +73,10 @@ def _poly(x: Any, degree: int = 1, raw: bool = False, _state: Any = None) -> Any
     return TRANSFORMS["poly"](x, degree, raw, _state=_state)
 
 
+def _quantile(x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1), *, na_rm: bool = False) -> Any:
+    return np.quantile(x, probs)
+
+
 def _pairwise(function: Callable[[Any, Any], Any], *parts: Any) -> Any:
     return reduce(function, parts)
 
@@ -119,13 +123,13 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: partial(_of_one, getattr(np, name)) for name in ("mean", "median")},
     "sd": partial(_of_one, partial(np.std, ddof=1)),
     "var": partial(_of_one, partial(np.var, ddof=1)),
-    "quantile": np.quantile,
+    "quantile": _quantile,
     **dict.fromkeys(["len", "length"], len),
     "poly": _sized(_poly),
     "ns": _sized(natural_spline),
     **{name: _sized(TRANSFORMS[name]) for name in ("bs", "hashed")},
     **{name: _sized(with_a_droppable_column(TRANSFORMS[name])) for name in ("cr", "cs", "cc")},
-    **dict.fromkeys(["C", "factor", "as.factor"], factors.coded),
+    **dict.fromkeys(["C", "factor", "as.factor", "ordered"], factors.coded),
     "relevel": factors.relevel,
     "cut": factors.cut,
     "interaction": factors.interaction,
@@ -138,6 +142,7 @@ TAKE_LABELS = (
     "C",
     "factor",
     "as.factor",
+    "ordered",
     "hashed",
     "relevel",
     "interaction",

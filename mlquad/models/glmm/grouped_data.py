@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from mlquad.estimation.parameters.random_covariance import require_few_effects
 from mlquad.estimation.parameters.recombined import ILL_CONDITIONED
 from mlquad.models.data import frames
 from mlquad.models.data.columns import Columns
@@ -60,6 +61,7 @@ class GroupedData:
             raise ValueError(f"both the fixed and the random part of {shown(formula)} need a term")
         self.random_names = [name for part in self._random for name in part.names]
         self.correlated = self._blocks()
+        require_few_effects(len(self.random_names), self.correlated)
         self.fixed_transform: Array | None = None
         self.random_transform: Array | None = None
         x = self.fixed.take()

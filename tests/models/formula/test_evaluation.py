@@ -57,6 +57,12 @@ def regressors(terms, data=DATA):
         ("I(f %in% c('a', 'c'))", DATA["f"] != "b"),
         ("ifelse(f == 'a^2', 0, x)", X),
         ("I(x if b else n)", np.where(B, X, N)),
+        ("I(x * n %/% 2 + 2 * -n %% 3^2)", X * (N // 2) + 2 * (-N % 9)),
+        ("I(x * k %in% 1:2)", X * (DATA["k"] < 3)),
+        ("ifelse(k == '2', x, 0)", X * (DATA["k"] == 2)),
+        ("I(factor(k) == '2')", DATA["k"] == 2),
+        ("as.numeric(interaction(k, f))", DATA["k"] + 3 * DATA["f"].map({"a": 0, "b": 1, "c": 2})),
+        ("as.numeric(cut(x, quantile(x), include.lowest = TRUE))", 1 + pd.qcut(X, 4, labels=False)),
         ("exp10(x)", 10**X),
         ("log(x, base = 3)", np.log(X) / np.log(3)),
         ("as.numeric(factor(f))", DATA["f"].map({"a": 1, "b": 2, "c": 3})),
@@ -79,6 +85,7 @@ def test_values(term, expected):
         ("log(z)", "no column 'z'"),
         ("ifelse(f == 2, 0, x)", "f has labels such as 'a', and none is 2"),
         ("I(f %in% c(1, 2))", "none is 1"),
+        ("I(k == 'a' | b)", "could not convert"),
         ("relevel(f, 'd')", "no level 'd'"),
         ("cut(x, c(2, 5))", "none of the intervals"),
         ("poly(k, 3)", "3 distinct values"),
@@ -142,6 +149,11 @@ def test_conditions_that_r_would_code_otherwise_are_noted(terms, is_noted):
 
 def test_a_numeric_reference_is_a_position():
     assert [name[-4:] for name in regressors("relevel(factor(k + 1), ref = 2)").names] == ["T.2]", "T.4]"]
+
+
+def test_parameters_of_one_name_are_not_saved_as_one(tmp_path):
+    with pytest.raises(ValueError, match="two parameters are named 'Intercept'"):
+        mq.GLMM("y ~ Intercept", DATA.assign(Intercept=X)).fit().save(tmp_path / "fit.json")
 
 
 def test_a_pickled_fit_keeps_its_statistics():
@@ -269,6 +281,8 @@ def test_amounts_are_numbers(written, unit):
     fit = mq.GLMM("y ~ amount", data).fit()
     assert_allclose(fit.predict(data[:2]), mq.GLMM("y ~ x", DATA).fit().predict()[:2], rtol=1e-6)
     assert "read as numbers" in fit.notes[1]
+    with pytest.raises(ValueError, match="was fitted with"):
+        fit.predict(pd.DataFrame({"amount": ["£12"]}))
     with pytest.raises(ValueError, match="holds '7' in row 0"):
         mq.GLMM("y ~ amount", data.assign(amount=["7", *data["amount"][1:]]))
 
