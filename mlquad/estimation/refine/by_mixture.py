@@ -67,20 +67,20 @@ class ByMixture:
         self._tol = bench.options.tol
         dim = bench.integrand.dim
         # Enough that each component has several effective nodes for each dimension.
-        self._first_level = rule.level_with(FIRST_NODES * min(dim, 4) if dim != 3 else 2 * FIRST_NODES)
+        self._first_level = rule.level_with(FIRST_NODES * (1 if dim == 1 else 2 if dim < 4 else 4))
         self._last_level = rule.level_with(MOST_NODES)
         self._sizes = np.array([rule.size(level) for level in range(self._last_level + 1)])
         self._units = bench.dealing_order
         self._surveys = 0
         self._walk = Walk(bench.objective)
 
-    def run(self, start: Array | None = None) -> Estimate:
-        return self._refine(self.rough_survey(start))
+    def run(self) -> Estimate:
+        return self._refine(self.rough_survey())
 
-    def rough_survey(self, start: Array | None = None) -> Survey:
-        """Near the maximum, for all units. Without `start`, it tries the workbench's starts."""
+    def rough_survey(self) -> Survey:
+        """Near the maximum, for all units, from the best of the workbench's starts."""
         bench = self._bench
-        starts = [start] if start is not None else list(starting_points(bench, bench.options.starts))
+        starts = list(starting_points(bench, bench.options.starts))
         if (sample := sample_of_units(bench)) is not None:
             self._units = sample
             best = best_of(bench, starts, self._approach, self._height)

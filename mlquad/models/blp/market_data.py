@@ -98,7 +98,7 @@ class MarketData:
 
     def recombined(self, free: Array) -> Self | None:
         """With these linear columns made orthogonal, if they are far from it."""
-        transform = Gram(self.products.linear, self.linear_names, "").recombination([free], ILL_CONDITIONED)
+        transform = self._linear_gram.recombination([free], ILL_CONDITIONED)
         if transform is None:
             return None
         twin = copy.copy(self)
@@ -134,21 +134,23 @@ class MarketData:
         )
         absorbed = [frames.coded(frame, name)[0][self.by_market] for name in effects]
 
-        def within(matrix: Array, names: list[str]) -> Array:
+        def within(matrix: Array, names: list[str]) -> tuple[Array, Gram]:
             residuals = absorb(matrix[self.by_market], absorbed)
             is_absorbed = np.linalg.norm(residuals, axis=0) < 1e-9 * np.linalg.norm(matrix, axis=0)
             residuals[:, is_absorbed] = 0
-            Gram(residuals, names, "it is zero, or the fixed effects absorb it").require_full_rank()
-            return residuals
+            gram = Gram(residuals, names, "it is zero, or the fixed effects absorb it")
+            gram.require_full_rank()
+            return residuals, gram
 
         names = [self.linear_names[k] for k in exogenous] + excluded
-        instruments = within(z, names)
+        instruments, gram = within(z, names)
         # Any basis of the instruments gives the same estimate.
-        transform = Gram(instruments, names, "").recombination([np.arange(len(names))], ILL_CONDITIONED)
+        transform = gram.recombination([np.arange(len(names))], ILL_CONDITIONED)
+        linear, self._linear_gram = within(x1, self.linear_names)
         return Products(
             starts=frames.starts_of(markets[self.by_market]),
             shares=shares[self.by_market],
-            linear=within(x1, self.linear_names),
+            linear=linear,
             random=x2[self.by_market],
             instruments=instruments if transform is None else instruments @ transform,
             absorbed=absorbed,

@@ -267,9 +267,8 @@ class _Evaluation:
     def _labels(self, node: ast.expr, function: str) -> Any:
         """Whole numbers stay so, for levels are named after them."""
         if isinstance(node, ast.Name):
-            values = self._named(node.id, is_called=False, as_stored=True)
-            return (
-                self._named(node.id, is_called=False) if function in ("as.numeric", "as.integer") else values
+            return self._named(
+                node.id, is_called=False, as_stored=function not in ("as.numeric", "as.integer")
             )
         values = self.value(node)
         if not isinstance(values, pd.Series | np.ndarray) or values.dtype != float or (values % 1 != 0).any():

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -125,16 +125,11 @@ class Regressors:
         self._spec = built.model_spec
         self._kept = kept
         self.columns_of: dict[str, list[str]] = {}
-        self._involved: dict[str, list[str]] = {}
         for term, structure in zip(kept, self._spec.structure[len(hidden) :], strict=True):
             names = [
                 re.sub("\0(\\d+)\0", lambda key: labels[int(key[1])], name) for name in structure.columns
             ]
             self.columns_of[term_label(term) or "1"] = names
-            for variable in {
-                name for each in term if each in self._keys for name in self._factors[each].variables
-            }:
-                self._involved.setdefault(variable, []).extend(names)
         self.names = [name for names in self.columns_of.values() for name in names]
         self._matrix: Array | None = self._checked(built, self._columns.frame)
 
@@ -166,20 +161,19 @@ class Regressors:
             total += matrix[:, 0]
         return total
 
+    def _names_of(self, terms: Iterable[Term]) -> list[str]:
+        return [name for term in terms for name in self.columns_of[term_label(term)]]
+
     def involving(self, variable: str) -> list[str]:
         """The columns that depend on a variable."""
-        return self._involved.get(variable, [])
+        users = {each for each, factor in self._factors.items() if variable in factor.variables}
+        return self._names_of(term for term in self._kept if users.intersection(term))
 
     def columns_of_term(self, text: str) -> list[str]:
         """However the term is spelt."""
         with suppress(ValueError):
             wanted = [set(term) for term in read_terms(text).terms]
-            return [
-                name
-                for term in self._kept
-                if set(term) in wanted
-                for name in self.columns_of[term_label(term)]
-            ]
+            return self._names_of(term for term in self._kept if set(term) in wanted)
         return []
 
     def take(self) -> Array:
