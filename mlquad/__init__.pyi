@@ -31,6 +31,7 @@ from mlquad.rules.random.monte_carlo import MonteCarlo as MonteCarlo
 from mlquad.rules.random.sample import Sample as Sample
 from mlquad.rules.random.sobol import Sobol as Sobol
 from mlquad.rules.rule import Rule as Rule
+from mlquad.rules.subdivision import Subdivision as Subdivision
 from mlquad.rules.wrappers.antithetic import Antithetic as Antithetic
 from mlquad.rules.wrappers.control_variates import ControlVariates as ControlVariates
 from mlquad.rules.wrappers.importance_sampling import ImportanceSampling as ImportanceSampling

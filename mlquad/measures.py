@@ -16,6 +16,7 @@ MAX_DIM = 2**26
 MAX_NORMAL_DIM = 100_000
 # A covariance matrix of this dimension takes 5 GB.
 MAX_MATRIX_DIM = 25_000
+_LEAST_UNIT = 2.0**-53
 
 
 class Measure(Frozen, ABC):
@@ -43,6 +44,14 @@ class Measure(Frozen, ABC):
     def from_standard(self, points: Array) -> Array:
         """The map from independent `standard` coordinates, which are uniform for a measure that names none."""
         return self.from_cube(points)
+
+    def from_scores(self, scores: Array) -> Array:
+        """The map from independent standard normal coordinates."""
+        return self.from_cube(np.clip(special.ndtr(scores), _LEAST_UNIT, 1 - _LEAST_UNIT))
+
+    def to_scores(self, points: Array) -> Array:
+        """The inverse of `from_scores`."""
+        return special.ndtri(np.clip(self.to_cube(points), _LEAST_UNIT, 1 - _LEAST_UNIT))
 
     @property
     def is_bounded(self) -> bool:
@@ -105,14 +114,29 @@ class Normal(Measure):
     `mean` is a number or has shape (dim,). `cov` has shape (dim, dim), or holds the variances of
     independent coordinates as a number or with shape (dim,). Nodes are mean + L x, with L L' = cov.
 
+    `factor` chooses L: "cholesky", or "principal" for the eigenvectors times their standard deviations,
+    largest first. That puts most of the variance on a rule's first coordinates, which are its best, and
+    often saves `Sobol` most of its nodes on a path or on strongly correlated variables.
+
     >>> q = mq.Product(mq.Normal(2, cov=[[1, 0.5], [0.5, 1]])).exact_to(2)
     >>> round(float(q.weights @ q.nodes.prod(axis=1)), 12)
     0.5
     """
 
     standard = "normal"
+    _ranks: Array | None = (
+        None  # for independent principal components: the rule's coordinate that each one takes
+    )
 
-    def __init__(self, dim: int, mean: ArrayLike | None = None, cov: ArrayLike | None = None) -> None:
+    def __init__(
+        self,
+        dim: int,
+        mean: ArrayLike | None = None,
+        cov: ArrayLike | None = None,
+        *,
+        factor: str = "cholesky",
+    ) -> None:
+        is_principal = checks.one_of("factor", factor, ("cholesky", "principal")) == "principal"
         self.dim = _dimension("Normal", dim, MAX_NORMAL_DIM)
         self.mean = checks.vector("mean", 0 if mean is None else mean, self.dim)
         if self.dim > MAX_MATRIX_DIM and np.ndim(cov) > 1:  # type: ignore[arg-type]
@@ -124,9 +148,13 @@ class Normal(Measure):
             if (smallest := self._cov.min()) <= 0:
                 raise ValueError(f"cov is not positive definite: its smallest eigenvalue is {smallest:.3g}")
             self._factor = None if cov is None else np.sqrt(self._cov)
+            if is_principal and (np.diff(self._cov) > 0).any():
+                self._ranks = np.argsort(np.argsort(-self._cov, kind="stable"))
         elif given.shape == (self.dim, self.dim):
             self._cov = given
             self._factor = checks.cholesky("cov", given)
+            if is_principal:
+                self._factor = _principal_factor(self._factor)
         else:
             raise ValueError(f"cov must have shape ({self.dim}, {self.dim}), got {given.shape}")
         self._freeze()
@@ -142,7 +170,7 @@ class Normal(Measure):
 
     def from_standard(self, points: Array) -> Array:
         if self._factor is not None and self._factor.ndim == 1:
-            points = points * self._factor
+            points = (points if self._ranks is None else points[..., self._ranks]) * self._factor
         elif self._factor is not None:
             points = (points.reshape(-1, self.dim) @ self._factor.T).reshape(points.shape)
         return points + self.mean if self.mean.any() else points
@@ -151,7 +179,20 @@ class Normal(Measure):
         centred = points - self.mean
         if self._factor is None:
             return centred
-        return centred / self._factor if self._factor.ndim == 1 else centred @ np.linalg.inv(self._factor).T
+        if self._factor.ndim == 2:
+            return centred @ self._inverse_factor.T
+        return (centred / self._factor)[..., slice(None) if self._ranks is None else np.argsort(self._ranks)]
+
+    @cached_property
+    def _inverse_factor(self) -> Array:
+        assert self._factor is not None
+        return np.linalg.inv(self._factor)
+
+    def from_scores(self, scores: Array) -> Array:
+        return self.from_standard(scores)
+
+    def to_scores(self, points: Array) -> Array:
+        return self.to_standard(points)
 
     def from_cube(self, cube: Array) -> Array:
         return self.from_standard(special.ndtri(cube))
@@ -168,9 +209,17 @@ class Normal(Measure):
 
     def log_density(self, points: Array) -> Array:
         factor = np.ones(1) if self._factor is None else self._factor
-        log_scale = np.log(factor if factor.ndim == 1 else np.diag(factor)).sum()
+        log_scale = np.log(factor).sum() if factor.ndim == 1 else np.linalg.slogdet(factor)[1]
         squares = (self.to_standard(points) ** 2).sum(axis=-1)
         return -0.5 * (squares + self.dim * np.log(2 * np.pi)) - log_scale
+
+
+def _principal_factor(cholesky: Array) -> Array:
+    """From the singular values of L, which keep small variances better than the eigenvalues of L L' do."""
+    axes, deviations, _ = np.linalg.svd(cholesky)
+    # An axis's sign is arbitrary, and would differ between versions of LAPACK.
+    leading = (np.abs(axes) > np.abs(axes).max(axis=0) / 2).argmax(axis=0)
+    return axes * np.sign(axes[leading, np.arange(len(axes))]) * deviations
 
 
 class Exponential(Measure):
@@ -197,6 +246,12 @@ class Exponential(Measure):
 
     def to_cube(self, points: Array) -> Array:
         return -np.expm1(-self.rate * points)
+
+    def from_scores(self, scores: Array) -> Array:
+        return -special.log_ndtr(-scores) / self.rate
+
+    def to_scores(self, points: Array) -> Array:
+        return -special.ndtri_exp(-np.maximum(self.rate * points, _LEAST_UNIT))
 
     def log_density(self, points: Array) -> Array:
         return np.where(points >= 0, np.log(self.rate) - self.rate * points, -np.inf).sum(axis=-1)
@@ -240,10 +295,21 @@ class Independent(Measure):
     def to_cube(self, points: Array) -> Array:
         return self._by_coordinate("cdf", points)
 
+    def from_scores(self, scores: Array) -> Array:
+        # The upper tail has its own quantile function, since probabilities near 1 are too coarse.
+        tails = np.maximum(special.ndtr(-np.abs(scores)), 1e-100)
+        far = np.where(scores > 0, self._by_coordinate("isf", tails), self.from_cube(tails))
+        # Not every distribution can compute that far out.
+        return far if np.isfinite(far).all() else np.where(np.isfinite(far), far, super().from_scores(scores))
+
     def log_density(self, points: Array) -> Array:
-        if not all(hasattr(each.dist, "logpdf") for each in self.distributions):
+        if not self.is_continuous:
             raise TypeError("a density is needed here, so every distribution must be continuous")
         return self._by_coordinate("logpdf", points).sum(axis=-1)
+
+    @property
+    def is_continuous(self) -> bool:
+        return all(hasattr(each.dist, "logpdf") for each in self.distributions)
 
     @property
     def is_bounded(self) -> bool:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from mlquad.support.checks import Array
+from mlquad.support.scaling import norm, ratio
 
 # The nominal coverage is 98.4%, because three things use up the rest. Work stops as soon as the estimated error looks
 # small, which favours low estimates. Errors of nets and of logs of means are skewed. The degrees of freedom are
@@ -42,3 +43,14 @@ def bound_on_sum(variances: Array, freedoms: ArrayLike) -> Array:
     shares = variances / np.maximum(total, 1e-300)
     inverse_freedom = (shares**2 / freedoms).sum(axis=0)
     return noise_bound(np.sqrt(total), 1 / np.maximum(inverse_freedom, 1e-9))
+
+
+def skewness_margin(deviations: Array, axis: int) -> Array:
+    """A factor for the bound on a mean of skewed replicates, whose spread is smallest when their mean is most off.
+
+    It follows the first term of the t statistic's Edgeworth expansion (Johnson 1978).
+    """
+    count = deviations.shape[axis]
+    standardised = ratio(deviations, np.expand_dims(norm(deviations, axis=axis), axis)) * np.sqrt(count)
+    skewness = np.abs((standardised**3).mean(axis=axis))
+    return 1 + np.maximum(skewness - np.sqrt(6 / count), 0) / np.sqrt(count)

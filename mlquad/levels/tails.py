@@ -10,6 +10,7 @@ import numpy as np
 
 from mlquad.levels.replicates import noise_bound
 from mlquad.rules.hierarchy import Hierarchy
+from mlquad.support import scaling
 from mlquad.support.checks import Array
 
 # A tuned margin by which extrapolated tails are widened.
@@ -52,8 +53,7 @@ def geometric_tail(sizes: Sequence[Array]) -> Array:
 
 
 def _ratio(later: Array, earlier: Array) -> Array:
-    with np.errstate(over="ignore"):
-        return np.clip(later / np.maximum(earlier, 1e-300), *_RATIOS)
+    return np.clip(scaling.ratio(later, earlier), *_RATIOS)
 
 
 def _noise_tail(sizes: Sequence[Array], rate: float) -> Array:
@@ -65,7 +65,7 @@ def _noise_tail(sizes: Sequence[Array], rate: float) -> Array:
         decay = min(_RATE_CREDIT * rate, _FASTEST_DECAY)
         count = _POOLED_AT_DOUBTFUL_RATE
     rescaled = np.array([size * 2.0 ** (-decay * age) for age, size in enumerate(sizes[::-1][:count])])
-    return noise_bound(np.sqrt((rescaled**2).mean(axis=0)), len(rescaled))
+    return noise_bound(scaling.norm(rescaled) / np.sqrt(len(rescaled)), len(rescaled))
 
 
 def rounding(scale: Array) -> Array:

@@ -1,5 +1,6 @@
 """Calls the user's functions on blocks that fit the cache, and checks the shape and type of what comes back."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,8 @@ from mlquad.support.checks import Array
 
 # The most points in one call of phi. Smaller blocks leave threads waiting for the interpreter.
 BLOCK = 2**18
+# What NumPy says when an array meets code for numbers.
+_NEEDS_SCALARS = re.compile("converted to Python scalars|truth value of an array")
 
 
 def block_size(phi: Callable[..., Any], outer_dim: int, inner_dim: int) -> int:
@@ -25,7 +28,7 @@ def broadcast_values(name: str, phi: Callable[..., Any], u: Array, z: Array, mos
     """phi(u, z) as (n, m, ...), with up to `most_axes` component axes, for u (1 or n, m, dim) and z (n, dim)."""
     n = len(z)
     m = u.shape[1]
-    raw = _real(name, phi(u, z[:, None, :]))
+    raw = _real(name, _called(name, phi, u, z[:, None, :]))
     padded_shape = (1,) * max(2 - raw.ndim, 0) + raw.shape
     rows, columns = padded_shape[:2]
     fits = raw.ndim <= 2 + most_axes and rows in (1, n) and columns in (1, m) and raw.size > 0
@@ -43,7 +46,7 @@ def broadcast_values(name: str, phi: Callable[..., Any], u: Array, z: Array, mos
 
 def values_by_row(name: str, call: Callable[[slice], Any], n: int, arguments: str) -> Array:
     """What `call` gives for all n rows, as (n,) or (n, p)."""
-    result = _real(name, call(slice(None)))
+    result = _real(name, _called(name, call, slice(None)))
     fits = result.ndim in (1, 2) and len(result) == n and result.size > 0
     if fits and result.shape == (n, n) and n > 1:
         # Shapes (n, 1) and (n,) broadcast to (n, n) by accident; true components do not follow n.
@@ -54,6 +57,19 @@ def values_by_row(name: str, call: Callable[[slice], Any], n: int, arguments: st
             f"It was called with shapes {arguments}; pick a coordinate with [:, 0]."
         )
     return result
+
+
+def _called(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return function(*arguments)
+    except (TypeError, ValueError) as error:
+        if not _NEEDS_SCALARS.search(str(error)):
+            raise
+        raise type(error)(
+            f"{name} seems to be written for one point, but it gets many at once ({error}). Use NumPy's functions "
+            "rather than math's, np.where rather than if, and np.maximum rather than max; pick a coordinate with "
+            "[..., 0]. Or keep an integrand as it is, and mark it @mq.compiled."
+        ) from error
 
 
 def _real(name: str, returned: Any) -> Array:

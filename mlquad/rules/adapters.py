@@ -7,6 +7,7 @@ from mlquad.rules.hierarchy import Hierarchy
 from mlquad.rules.protocols import Exhaustive
 from mlquad.rules.quadrature import Quadrature
 from mlquad.rules.rule import Rule
+from mlquad.rules.subdivision import Subdivision
 
 # A user's levels are built to be counted only up to this size; later ones are assumed to double.
 _CHEAP_SIZE = 1000
@@ -87,6 +88,11 @@ NO_INNER_RULE = SingleLevel(Quadrature([0.0], [1.0]))
 
 
 def as_rule(name: str, rule: object) -> Hierarchy:
+    if isinstance(rule, Subdivision):
+        raise TypeError(
+            f"{name} cannot be {rule!r}, which places its nodes anew for each integrand and so has no levels. It "
+            f"serves only mq.integrate to a tolerance; here, use mq.Sobol(mq.{rule.measure!r}) or mq.Product."
+        )
     if not isinstance(rule, Rule):
         hint = f"; wrap the measure in one, as in mq.Sobol(mq.{rule!r})" if isinstance(rule, Measure) else ""
         raise TypeError(f"{name} must be a rule, got {type(rule).__name__}{hint}")

@@ -9,6 +9,7 @@ from mlquad.rules.hierarchy import Hierarchy
 from mlquad.rules.polynomial.monomial import Monomial
 from mlquad.rules.polynomial.product import Product
 from mlquad.rules.random.lattice import Lattice
+from mlquad.rules.random.monte_carlo import MonteCarlo
 from mlquad.rules.random.sample import Sample
 from mlquad.rules.random.sobol import Sobol
 from mlquad.support.checks import Array
@@ -22,6 +23,11 @@ def random_rule(measure: Measure, seed: int, *, vanishes_at_ends: bool = False) 
     if vanishes_at_ends and measure.dim == 1:
         return Lattice(measure, seed)
     return Sobol(measure, seed)
+
+
+def independent_rule(measure: Measure) -> Hierarchy:
+    """Plain draws, which load no generator of nets."""
+    return MonteCarlo(measure, 0)
 
 
 def subset_rule(rows: Array, weights: Array, seed: int) -> Hierarchy:

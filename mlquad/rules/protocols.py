@@ -4,17 +4,18 @@ A rule lists its protocols in `protocols`. They are declared rather than inferre
 wrapper can do depends on the rule inside it, and because some protocols are promises without a method.
 """
 
-from collections.abc import Callable
-from typing import Any, Protocol
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
 
+from mlquad.rules.quadrature import Quadrature
 from mlquad.support.checks import Array
-from mlquad.support.streams import Stream
+from mlquad.support.streams import Copies, Stream
 
 
 class Replicable(Protocol):
     """Independent randomisations of a level are cheap, so their spread can measure the error."""
 
-    def copies(self, stream: Stream, level: int, copies: range, span: range) -> tuple[Array, Array | None]:
+    def copies(self, stream: Stream, level: int, copies: Copies, span: range) -> tuple[Array, Array | None]:
         """Nodes (copies, span, dim), and weights (copies, span) relative to equal ones, or None if equal.
 
         `span` covers the whole level unless the rule offers `AlikeHalves`.
@@ -32,7 +33,7 @@ class IndependentDraws(Replicable, Protocol):
 class CubePoints(Replicable, Protocol):
     """The nodes are equally weighted images of points in the unit cube, which can be sent to another density."""
 
-    def cube(self, stream: Stream, size: int, copies: range, span: range) -> Array:
+    def cube(self, stream: Stream, size: int, copies: Copies, span: range) -> Array:
         """Points (copies, span, dim) in the open unit cube, from randomisations of `size` points each."""
 
 
@@ -48,6 +49,28 @@ class HasAxes(Protocol):
 
     def axis(self) -> tuple[Any, Callable[[Array], Array]]:
         """The `Hierarchy` of one coordinate, and the map from its products to the measure."""
+
+
+class Lines(NamedTuple):
+    """A one-dimensional rule for each coordinate, for the `standard` distribution."""
+
+    standard: str
+    quadratures: Sequence[Quadrature]
+    place: Callable[[Array], Array]  # from (n, dim) such coordinates to the measure
+
+
+class HasLines(Protocol):
+    """The rule is built from one-dimensional ones, whose errors can be measured one axis at a time."""
+
+    def lines(self, level: int) -> Lines:
+        """The finest rule that this level uses on each axis."""
+
+
+class Pruned(Protocol):
+    """Every level leaves out nodes of small weight, so the levels' differences do not show the whole error."""
+
+    def fading(self) -> Any:
+        """A `Hierarchy` that leaves out less with each level."""
 
 
 class Exhaustive(Protocol):

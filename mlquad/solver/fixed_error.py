@@ -12,6 +12,7 @@ import numpy as np
 from mlquad.levels.tails import rounding, tail
 from mlquad.rules.adapters import NO_INNER_RULE, SingleLevel
 from mlquad.rules.hierarchy import Hierarchy
+from mlquad.rules.protocols import Pruned
 from mlquad.support.checks import Array
 
 _STEPS_BACK = 6
@@ -45,6 +46,8 @@ def _side_error(
     rule: Hierarchy,
     is_exact: bool,
 ) -> Array:
+    if rule.offers(Pruned):
+        return np.array(np.nan)
     if is_exact:
         # Nothing is known of a lone Quadrature's own error.
         return np.array(np.nan if isinstance(rule, SingleLevel) and rule is not NO_INNER_RULE else 0.0)

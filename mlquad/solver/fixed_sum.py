@@ -4,6 +4,7 @@ It is sum_k Q_(i_k) (g_(j_k) - g_(j_(k-1))) over the set's corners (see `telesco
 coarse ones first, fills a table of Q_i g_j. The value, its error and an interrupted run's result all come from that.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from mlquad.rules.protocols import IndependentDraws, PointSequence
 from mlquad.solver.blocks.integrand import SMALL_BATCH, NestedIntegrand, task_rows
 from mlquad.solver.blocks.ladder import Ladder
 from mlquad.solver.blocks.moments import Moments
+from mlquad.solver.blocks.tally import Tally
 from mlquad.solver.fixed_error import fixed_error
 from mlquad.solver.result import LevelRow, Result
 from mlquad.support import checks
@@ -31,6 +33,7 @@ class _SpanTask(NamedTuple):
     outer_levels: list[int]
     inner_levels: list[int]
     terms: list[Corner]
+    allowance: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -58,11 +61,12 @@ def _term_costs(terms: list[Corner], outer: Hierarchy | Ladder, inner: Hierarchy
     return costs
 
 
-def _run(setup: _Ladders, task: _SpanTask) -> tuple[Array, list[Moments]]:
+def _run(setup: _Ladders, task: _SpanTask) -> tuple[Array, list[Moments], Tally]:
     """This span's share of Q_i g_j for all its i and j, and the moments of each term's difference."""
     with numpy_settings():
-        z = setup.outer.nodes(task.span)
-        values = setup.integrand.level_values(z, setup.inner, task.inner_levels, _needed(task.terms))
+        integrand = setup.integrand.tallied(task.allowance)
+        z = integrand.prepared(setup.outer.nodes(task.span))
+        values = integrand.level_values(z, setup.inner, task.inner_levels, _needed(task.terms))
         g = dict(zip(task.inner_levels, values, strict=True))
         weights = setup.outer.weights(task.outer_levels, task.span)
         table = np.stack([np.einsum("in,n...->i...", weights, column) for column in values], axis=1)
@@ -71,7 +75,7 @@ def _run(setup: _Ladders, task: _SpanTask) -> tuple[Array, list[Moments]]:
             difference = g[term.inner] - g.get(term.coarser_inner, 0)
             own_weights = weights[task.outer_levels.index(term.outer)]
             moments.append(Moments.of(difference, own_weights, highest_power=2))
-        return table, moments
+        return table, moments, integrand.tally
 
 
 class TensorTable:
@@ -110,8 +114,14 @@ def _tasks(setup: _Ladders, terms: list[Corner]) -> list[tuple[int, _SpanTask, i
         outer_levels = [i for i in setup.outer.levels if i == level or (nested and i > level)]
         inner_levels = list(range(1, active[-1].inner + 1)) if setup.inner.rule.nested else _needed(active)
         cost = sum(map(len, setup.inner.cover(inner_levels)))
-        for span in chunks(shell, task_rows(cost, setup.outer.rule.dim)):
-            tasks.append((level, _SpanTask(span, outer_levels, inner_levels, active), cost * len(span)))
+        for span in chunks(shell, task_rows(setup.integrand.cost(cost), setup.outer.rule.dim)):
+            tasks.append(
+                (
+                    level,
+                    _SpanTask(span, outer_levels, inner_levels, active),
+                    setup.integrand.cost(cost) * len(span),
+                )
+            )
     return tasks
 
 
@@ -134,14 +144,19 @@ def sum_index_set(
         Ladder(inner, range(1, len(depths) + 1) if inner.nested else _needed(terms), keep_nodes=True),
     )
     tasks = _tasks(setup, terms)
+    forecast = sum(cost for _, _, cost in tasks)
+    meter.require(forecast, request, "Ask for less")
+    budget = meter.remaining
     table = TensorTable()
     finished = 0
     try:
         with Workers(setup, meter.executor) as workers:
-            results = workers.map(_run, (task for _, task, _ in tasks), small=meter.expected < SMALL_BATCH)
-            for (_, task, cost), result in zip(tasks, results, strict=True):
-                table.add(task, *result)
-                meter.add(cost)
+            allowed = (task._replace(allowance=budget * cost // forecast) for _, task, cost in tasks)
+            results = workers.map(_run, allowed, small=forecast < SMALL_BATCH)
+            for (_, task, _), (part, moments, tally) in zip(tasks, results, strict=True):
+                table.add(task, part, moments)
+                meter.add(tally.evaluations)
+                integrand.tally.add(tally)
                 finished += 1
     except KeyboardInterrupt:
         if finished < len(tasks):
@@ -161,15 +176,18 @@ def _result(
     outer = setup.outer.rule
     inner = setup.inner.rule
     for term, cost in zip(terms, _term_costs(terms, setup.outer, setup.inner), strict=True):
-        variance = table.moments[term].central(2) if complete else np.nan
+        variance = table.moments[term].variance if complete else np.nan
         sizes = setup.inner.size(term.inner), setup.outer.size(term.outer)
         rows.append(LevelRow(term.inner, term.outer, *sizes, cost, table.contribution(term), variance))
+    if complete:
+        # Checks and searches for modes are booked on the first term, so that costs add up.
+        rows[0] = rows[0]._replace(cost=evaluations - sum(row.cost for row in rows[1:]))
     value = table.total(depths)
     if value is None:
         raise ValueError("the sum overflows although each value is finite; rescale the integrand")
     if complete and outer.offers(IndependentDraws) and outer.offers(PointSequence) and inner is NO_INNER_RULE:
         count = rows[0].outer_nodes
-        spread = np.sqrt(np.abs(rows[0].variance) / (count - 1))
+        spread = table.moments[terms[0]].deviation / np.sqrt(count - 1)
         error = np.where((spread > 0) & (count >= 32), noise_bound(spread, count - 1), np.nan)
     else:
         error = fixed_error(table.total, depths, outer, inner)

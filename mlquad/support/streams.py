@@ -2,7 +2,7 @@
 
 import zlib
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from mlquad.support import checks
 from mlquad.support.checks import Array
 
 BITS = 52
+# The numbers of some of a rule's randomisations, in increasing order.
+Copies: TypeAlias = range | Array
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,24 @@ class Stream:
         bits = source.random_raw((stop - start, width))
         bits >>= np.uint64(64 - BITS)
         return bits
+
+    def picked_rows(self, rows: Copies, width: int, columns: range | None = None) -> Array:
+        """Any increasing rows of that table, or only some of their columns."""
+        columns = range(width) if columns is None else columns
+        first = int(rows[0])
+        stop = int(rows[-1]) + 1
+        # Skipping costs about as much as making a thousand numbers.
+        if (stop - first) * width <= len(rows) * (len(columns) + 1000):
+            table = self.rows(first, stop, width)[:, columns.start : columns.stop]
+            return table if len(rows) == len(table) else table[np.asarray(rows) - first]
+        source = np.random.PCG64(self.seed_sequence())
+        bits = np.empty((len(rows), len(columns)), dtype=np.uint64)
+        position = 0
+        for place, row in enumerate(map(int, rows)):
+            source.advance(row * width + columns.start - position)
+            bits[place] = source.random_raw(len(columns))
+            position = row * width + columns.stop
+        return bits >> np.uint64(64 - BITS)
 
 
 def to_unit(bits: Array) -> Array:

@@ -24,12 +24,23 @@ def place_normal(centre: Array, factor: Array, standard: Array) -> tuple[Array, 
     return points, log_ratios + _log_volume(factor)[:, None]
 
 
+def _widened(factor: Array) -> Array:
+    # Logistic tails outlast any posterior's, so the weights are bounded. A scale of 0.55 would match the
+    # variance; a wider one suits skewed posteriors, but wastes more nodes in more dimensions.
+    return np.ascontiguousarray((0.6 + 0.5 / factor.shape[-1]) * factor)
+
+
+def log_logistic_density(centre: Array, factor: Array, points: Array) -> Array:
+    """(n, m): the density from which `place_logistic` draws, at points (n, dim, m)."""
+    widened = _widened(factor)
+    sizes = np.abs(np.linalg.inv(widened) @ (points - centre[..., None]))
+    return -(sizes + 2 * np.log1p(np.exp(-sizes))).sum(axis=1) - _log_volume(widened)[:, None]
+
+
 def place_logistic(centre: Array, factor: Array, cube: Array) -> tuple[Array, Array]:
     """For x = scale logit(cube), with equally weighted points (n, dim, m): the points, and their log weights."""
     count, dim, size = cube.shape
-    # Logistic tails outlast any posterior's, so the weights are bounded. A scale of 0.55 would match the
-    # variance; a wider one suits skewed posteriors, but wastes more nodes in more dimensions.
-    widened = np.ascontiguousarray((0.6 + 0.5 / dim) * factor)
+    widened = _widened(factor)
     constant = _log_volume(widened) - math.log(size) - dim * math.log(2 * math.pi) / 2
     points = aligned(cube.shape)
     log_weights = aligned((count, size))

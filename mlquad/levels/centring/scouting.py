@@ -41,3 +41,20 @@ def with_missed_modes(mixture: Mixture, found: Sequence[Modes]) -> Mixture:
         mixture.centres[units, spare] = modes.centre[units]
         mixture.covariances[units, spare] = modes.factor[units] @ modes.factor[units].mT
     return mixture
+
+
+def distinct_modes(found: Sequence[Sequence[Modes]]) -> list[tuple[Modes, Array]]:
+    """Each search's modes, and the densities (n,) for which they are of some mass and not covered by an earlier one.
+
+    `found` has a list of searches for each of several integrands, and masses are compared within a list.
+    """
+    kept: list[tuple[Modes, Array]] = []
+    for searches in found:
+        largest_mass = np.max([modes.log_mass for modes in searches], axis=0)
+        for modes in searches:
+            is_needed = modes.log_mass >= largest_mass + np.log(_LEAST_SHARE)
+            for earlier, is_kept in kept:
+                offsets = np.linalg.solve(earlier.factor, (modes.centre - earlier.centre)[..., None])
+                is_needed &= ~is_kept | (np.linalg.norm(offsets[..., 0], axis=1) > _FAR)
+            kept.append((modes, is_needed))
+    return kept

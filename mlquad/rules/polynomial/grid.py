@@ -5,11 +5,12 @@ A rank numbers the family's rules and the members built from them. A level numbe
 
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 from mlquad.measures import Measure
 from mlquad.rules.hierarchy import Hierarchy
 from mlquad.rules.polynomial.line_families import family_for
+from mlquad.rules.protocols import HasLines, Lines
 from mlquad.rules.quadrature import MAX_COORDINATES, Quadrature
 from mlquad.support import checks
 from mlquad.support.checks import Array
@@ -24,6 +25,7 @@ class Grid(Hierarchy):
     """A member for each rank of the family. The levels are those members that about double in size."""
 
     measure: Measure
+    protocols = frozenset({HasLines})
 
     def __init__(self, measure: Measure, family: str) -> None:
         self.measure = measure
@@ -117,6 +119,17 @@ class Grid(Hierarchy):
     def at(self, level: int) -> Quadrature:
         level = self.checked_level(level)
         return self._member(self._ranks[level - 1])
+
+    def _axis_ranks(self, rank: int) -> list[int]:
+        return [rank] * self.dim
+
+    def lines(self, level: int) -> Lines:
+        level = self.checked_level(level)
+        ranks = self._axis_ranks(self._ranks[level - 1])
+        rules = {rank: self._family.rule(rank) for rank in set(ranks)}
+        quadratures = {rank: Quadrature.trusted(x[:, None], w.view()) for rank, (x, w) in rules.items()}
+        place = partial(self._family.place, measure=self.measure)
+        return Lines(self._family.standard, [quadratures[rank] for rank in ranks], place)
 
     def exact_to(self, degree: int) -> Quadrature:
         degree = checks.integer("degree", degree, minimum=0)

@@ -49,12 +49,15 @@ class Smolyak(Grid):
             raise ValueError(f"anisotropy must be positive, got {costs}")
         self._costs = tuple(round(UNIT * cost / costs.min()) for cost in costs)
         if self.dim > 1:
-            self.protocols = frozenset({HasAxes})
+            self.protocols = self.protocols | {HasAxes}
         self._freeze()
 
     def axis(self) -> tuple[Hierarchy, Callable[[Array], Array]]:
         standard = {"uniform": Uniform, "normal": Normal, "exponential": Exponential}[self._family.standard]
         return Smolyak(standard(1), self.family), partial(self._family.place, measure=self.measure)
+
+    def _axis_ranks(self, rank: int) -> list[int]:
+        return [1 + (rank - 1) * UNIT // cost for cost in self._costs]
 
     def _count(self, rank: int) -> int:
         if self.dim == 1:

@@ -14,7 +14,7 @@ from mlquad.rules.protocols import AlikeHalves
 from mlquad.rules.random.random_points import RandomPoints, shifted_modulo_one
 from mlquad.support import checks
 from mlquad.support.checks import Array
-from mlquad.support.streams import BITS, Stream
+from mlquad.support.streams import BITS, Copies, Stream
 
 # The permutations of the digits grow like the square of the dimension, and take 3.5 GB here.
 _MAX_DIM = 5000
@@ -46,7 +46,7 @@ class Halton(RandomPoints):
 
         return qmc.Halton(self.dim, rng=self.stream.child("scramble").generator())
 
-    def cube(self, stream: Stream, size: int, copies: range, span: range) -> Array:
+    def cube(self, stream: Stream, size: int, copies: Copies, span: range) -> Array:
         engine = copy.copy(self._engine)
         engine.num_generated = span.start  # fast_forward would generate the points it skips.
         return shifted_modulo_one((engine.random(len(span)).T * 2.0**BITS).astype(np.uint64), stream, copies)

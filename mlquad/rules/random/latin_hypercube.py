@@ -6,7 +6,7 @@ from mlquad.rules.protocols import CubePoints, Replicable
 from mlquad.rules.random.monte_carlo import independent_uniforms
 from mlquad.rules.random.random_points import RandomPoints
 from mlquad.support.checks import Array
-from mlquad.support.streams import BITS, Stream, to_unit
+from mlquad.support.streams import BITS, Copies, Stream, to_unit
 
 
 class LatinHypercube(RandomPoints):
@@ -23,10 +23,10 @@ class LatinHypercube(RandomPoints):
     max_level = 22
     protocols = frozenset({Replicable, CubePoints})
 
-    def cube(self, stream: Stream, size: int, copies: range, span: range) -> Array:
+    def cube(self, stream: Stream, size: int, copies: Copies, span: range) -> Array:
         own = stream.child(size)
         strata = independent_uniforms(own.child("order"), size, copies, span, self.dim).argsort(axis=1)
         # The stratum fills the leading bits and the shift the rest, so that no point rounds up to 1.
         spare = np.uint64(size.bit_length() - 1)
-        shifts = own.rows(copies.start, copies.stop, self.dim)[:, None] >> spare
+        shifts = own.picked_rows(copies, self.dim)[:, None] >> spare
         return to_unit((strata.astype(np.uint64) << (np.uint64(BITS) - spare)) | shifts)

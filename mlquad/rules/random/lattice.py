@@ -9,7 +9,7 @@ from mlquad.rules.random.random_points import RandomPoints, shifted_modulo_one
 from mlquad.rules.random.sobol import net_points
 from mlquad.support import checks
 from mlquad.support.checks import Array
-from mlquad.support.streams import BITS, Stream
+from mlquad.support.streams import BITS, Copies, Stream
 
 _MAX_DIM = 9125
 _MIRRORED_BITS = np.uint64(1) << np.arange(BITS - 1, BITS - 33, -1, dtype=np.uint64)[None]
@@ -41,7 +41,7 @@ class Lattice(RandomPoints):
 
         return qmcpy.Lattice(self.dim, randomize=False).gen_vec[0].astype(np.uint64)
 
-    def cube(self, stream: Stream, size: int, copies: range, span: range) -> Array:
+    def cube(self, stream: Stream, size: int, copies: Copies, span: range) -> Array:
         # In radical-inverse order, each level's points come first in the next.
         fractions = net_points(_MIRRORED_BITS, span.start, span.stop)
         return shifted_modulo_one(self._vector[:, None] * fractions, stream, copies)

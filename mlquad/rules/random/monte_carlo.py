@@ -1,11 +1,9 @@
 """Independent random draws: E f ~ sum_i f(x_i) / n, with variance Var f / n."""
 
-import numpy as np
-
 from mlquad.rules.protocols import IndependentDraws
 from mlquad.rules.random.random_points import RandomPoints
 from mlquad.support.checks import Array
-from mlquad.support.streams import Stream, to_unit
+from mlquad.support.streams import Copies, Stream, to_unit
 
 
 class MonteCarlo(RandomPoints):
@@ -19,14 +17,11 @@ class MonteCarlo(RandomPoints):
 
     protocols = RandomPoints.protocols | {IndependentDraws}
 
-    def cube(self, stream: Stream, size: int, copies: range, span: range) -> Array:
+    def cube(self, stream: Stream, size: int, copies: Copies, span: range) -> Array:
         return independent_uniforms(stream, size, copies, span, self.dim)
 
 
-def independent_uniforms(stream: Stream, size: int, copies: range, span: range, dim: int) -> Array:
+def independent_uniforms(stream: Stream, size: int, copies: Copies, span: range, dim: int) -> Array:
     """Uniform numbers (copies, span, dim), where each copy owns `size` consecutive rows of the stream."""
-    if len(span) == size:
-        bits = stream.rows(copies.start * size, copies.stop * size, dim).reshape(len(copies), size, dim)
-    else:
-        bits = np.stack([stream.rows(c * size + span.start, c * size + span.stop, dim) for c in copies])
-    return to_unit(bits)
+    bits = stream.picked_rows(copies, size * dim, range(span.start * dim, span.stop * dim))
+    return to_unit(bits.reshape(len(copies), len(span), dim))

@@ -9,7 +9,7 @@ from mlquad.rules.hierarchy import Hierarchy
 from mlquad.rules.protocols import AlikeHalves, CubePoints, PointSequence, Replicable
 from mlquad.rules.quadrature import Quadrature
 from mlquad.support.checks import Array
-from mlquad.support.streams import BITS, Stream, resolve_seed, to_unit
+from mlquad.support.streams import BITS, Copies, Stream, resolve_seed, to_unit
 
 
 class RandomPoints(Hierarchy):
@@ -29,7 +29,7 @@ class RandomPoints(Hierarchy):
         self._freeze()
 
     @abstractmethod
-    def cube(self, stream: Stream, size: int, copies: range, span: range) -> Array:
+    def cube(self, stream: Stream, size: int, copies: Copies, span: range) -> Array:
         """Points (copies, span, dim) in the open unit cube, from randomisations of `size` points each."""
 
     def at(self, level: int) -> Quadrature:
@@ -44,11 +44,11 @@ class RandomPoints(Hierarchy):
     def points(self, start: int, stop: int) -> Array:
         return self.measure.from_scratch_cube(self.cube(self.stream, stop, range(1), range(start, stop))[0])
 
-    def copies(self, stream: Stream, level: int, copies: range, span: range) -> tuple[Array, None]:
+    def copies(self, stream: Stream, level: int, copies: Copies, span: range) -> tuple[Array, None]:
         return self.measure.from_scratch_cube(self.cube(stream, self.size(level), copies, span)), None
 
 
-def shifted_modulo_one(bits: Array, stream: Stream, copies: range) -> Array:
+def shifted_modulo_one(bits: Array, stream: Stream, copies: Copies) -> Array:
     """Copies (copies, n, dim) of points given as integers (dim, n), each with its own uniform shift."""
-    shifts = stream.rows(copies.start, copies.stop, len(bits))
+    shifts = stream.picked_rows(copies, len(bits))
     return to_unit((bits + shifts[:, :, None]) & np.uint64(2**BITS - 1)).mT

@@ -11,7 +11,7 @@ from mlquad.measures import Measure, as_measure
 from mlquad.rules.random.random_points import RandomPoints
 from mlquad.support import checks
 from mlquad.support.checks import Array
-from mlquad.support.streams import BITS, Stream, shifted_to_unit
+from mlquad.support.streams import BITS, Copies, Stream, shifted_to_unit
 
 _MAX_DIM = 21_201
 
@@ -50,8 +50,8 @@ class Sobol(RandomPoints):
         net = DigitalNetB2(self.dim, seed=seed, randomize="LMS", t=BITS, alpha=self.order)
         return net.gen_mats[0].astype(np.uint64)
 
-    def cube(self, stream: Stream, size: int, copies: range, span: range) -> Array:
-        shifts = stream.rows(copies.start, copies.stop, self.dim)
+    def cube(self, stream: Stream, size: int, copies: Copies, span: range) -> Array:
+        shifts = stream.picked_rows(copies, self.dim)
         return shifted_to_unit(net_points(self._columns, span.start, span.stop), shifts[:, :, None]).mT
 
 

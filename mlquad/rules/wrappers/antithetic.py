@@ -6,7 +6,7 @@ from mlquad.rules.protocols import IndependentDraws
 from mlquad.rules.random.random_points import RandomPoints
 from mlquad.rules.rule import Rule
 from mlquad.support.checks import Array
-from mlquad.support.streams import Stream
+from mlquad.support.streams import Copies, Stream
 
 
 class Antithetic(RandomPoints):
@@ -33,7 +33,7 @@ class Antithetic(RandomPoints):
         self.protocols = rule.protocols - {IndependentDraws}
         super().__init__(rule.measure, rule.seed)
 
-    def cube(self, stream: Stream, size: int, copies: range, span: range) -> Array:
+    def cube(self, stream: Stream, size: int, copies: Copies, span: range) -> Array:
         half = self._rule.cube(stream, (size + 1) // 2, copies, range(span.start // 2, (span.stop + 1) // 2))
         paired = np.stack([half, 1 - half], axis=2).reshape(len(copies), -1, self.dim)
         return paired[:, span.start % 2 :][:, : len(span)]

@@ -13,7 +13,7 @@ from mlquad.rules.rule import Rule
 from mlquad.rules.wrappers.wrapper import Wrapper
 from mlquad.support import checks
 from mlquad.support.checks import Array
-from mlquad.support.streams import Stream
+from mlquad.support.streams import Copies, Stream
 
 
 class ControlVariates(Wrapper):
@@ -71,7 +71,7 @@ class ControlVariates(Wrapper):
         plain = self._rule.at(self.checked_level(level))
         return Quadrature.trusted(plain.nodes, self._reweighted(plain.nodes[None], plain.weights[None])[0])
 
-    def copies(self, stream: Stream, level: int, copies: range, span: range) -> tuple[Array, Array]:
+    def copies(self, stream: Stream, level: int, copies: Copies, span: range) -> tuple[Array, Array]:
         nodes, ratios = self._rule.through(Replicable).copies(stream, level, copies, span)
         weights = (np.ones(nodes.shape[:2]) if ratios is None else ratios) / len(span)
         return nodes, self._reweighted(nodes, weights) * len(span)

@@ -3,12 +3,12 @@
 import numpy as np
 
 from mlquad.measures import Measure, as_measure
-from mlquad.rules.protocols import AlikeHalves, IndependentDraws, Replicable
+from mlquad.rules.protocols import AlikeHalves, IndependentDraws, Pruned, Replicable
 from mlquad.rules.quadrature import Quadrature
 from mlquad.rules.rule import Rule
 from mlquad.rules.wrappers.wrapper import Wrapper
 from mlquad.support.checks import Array
-from mlquad.support.streams import Stream
+from mlquad.support.streams import Copies, Stream
 
 
 class ImportanceSampling(Wrapper):
@@ -23,7 +23,7 @@ class ImportanceSampling(Wrapper):
     """
 
     measure: Measure
-    passes_on = frozenset({Replicable, AlikeHalves, IndependentDraws})
+    passes_on = frozenset({Replicable, AlikeHalves, IndependentDraws, Pruned})
 
     def __init__(self, rule: Rule, measure: Measure) -> None:
         super().__init__(rule)
@@ -42,10 +42,13 @@ class ImportanceSampling(Wrapper):
     def _ratios(self, nodes: Array) -> Array:
         return np.exp(self.measure.log_density(nodes) - self._proposal.log_density(nodes))
 
+    def fading(self) -> "ImportanceSampling":
+        return ImportanceSampling(self._rule.through(Pruned).fading(), self.measure)
+
     def at(self, level: int) -> Quadrature:
         quadrature = self._rule.at(level)
         return Quadrature.trusted(quadrature.nodes, quadrature.weights * self._ratios(quadrature.nodes))
 
-    def copies(self, stream: Stream, level: int, copies: range, span: range) -> tuple[Array, Array]:
+    def copies(self, stream: Stream, level: int, copies: Copies, span: range) -> tuple[Array, Array]:
         nodes, ratios = self._rule.through(Replicable).copies(stream, level, copies, span)
         return nodes, self._ratios(nodes) * (1 if ratios is None else ratios)

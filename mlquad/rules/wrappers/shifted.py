@@ -4,19 +4,24 @@ from mlquad.rules.protocols import (
     AlikeHalves,
     CubePoints,
     Exhaustive,
+    HasLines,
     IndependentDraws,
+    Lines,
     PointSequence,
+    Pruned,
     Replicable,
 )
 from mlquad.rules.quadrature import Quadrature
 from mlquad.rules.rule import Rule
 from mlquad.rules.wrappers.wrapper import Wrapper
 from mlquad.support.checks import Array
-from mlquad.support.streams import Stream
+from mlquad.support.streams import Copies, Stream
 
 
 class Shifted(Wrapper):
-    passes_on = frozenset({Exhaustive, PointSequence, Replicable, AlikeHalves, IndependentDraws, CubePoints})
+    passes_on = frozenset(
+        {Exhaustive, PointSequence, Replicable, AlikeHalves, IndependentDraws, CubePoints, HasLines, Pruned}
+    )
 
     def __init__(self, rule: Rule, first_level: int) -> None:
         super().__init__(rule)
@@ -37,11 +42,17 @@ class Shifted(Wrapper):
     def points(self, start: int, stop: int) -> Array:
         return self._rule.through(PointSequence).points(start, stop)
 
-    def cube(self, stream: Stream, size: int, copies: range, span: range) -> Array:
+    def cube(self, stream: Stream, size: int, copies: Copies, span: range) -> Array:
         return self._rule.through(CubePoints).cube(stream, size, copies, span)
 
-    def copies(self, stream: Stream, level: int, copies: range, span: range) -> tuple[Array, Array | None]:
+    def copies(self, stream: Stream, level: int, copies: Copies, span: range) -> tuple[Array, Array | None]:
         return self._rule.through(Replicable).copies(stream, level + self._offset, copies, span)
+
+    def lines(self, level: int) -> Lines:
+        return self._rule.through(HasLines).lines(level + self._offset)
+
+    def fading(self) -> "Shifted":
+        return Shifted(self._rule.through(Pruned).fading(), self._offset + 1)
 
     def __repr__(self) -> str:
         return f"{self._rule!r}.starting_at({self._offset + 1})"

@@ -12,7 +12,8 @@ import numpy as np
 from mlquad.levels.tolerance import Tolerance
 from mlquad.rules.hierarchy import Hierarchy
 from mlquad.rules.protocols import HasAxes
-from mlquad.solver.adaptive.growth import GrowingSum, Index
+from mlquad.solver.adaptive.grid_review import GridReview
+from mlquad.solver.adaptive.growth import GrowingSum, Index, Opinion
 from mlquad.solver.blocks.integrand import SMALL_BATCH, PlainIntegrand, task_rows
 from mlquad.solver.blocks.ladder import Ladder
 from mlquad.solver.result import LevelRow, Result, result_to_tolerance
@@ -37,7 +38,8 @@ def _run(shared: tuple[PlainIntegrand, Callable[[Array], Array]], nodes: Array) 
 class _TensorDifferences:
     """D_k1 x ... x D_kd applied to f, with one evaluation for each distinct node."""
 
-    def __init__(self, axis: Hierarchy, dim: int, workers: Workers, meter: Meter) -> None:
+    def __init__(self, rule: Hierarchy, axis: Hierarchy, workers: Workers, meter: Meter) -> None:
+        dim = rule.dim
         self.rules: Sequence[Hierarchy] = [axis] * dim
         self._axis = axis
         self._workers = workers
@@ -51,6 +53,9 @@ class _TensorDifferences:
         self._keys = np.empty(0, dtype=np.uint64)
         self._values = np.empty(0)
         self.spent: dict[Index, int] = {}
+        self.magnitude = np.zeros(())
+        integrand, place = workers.shared
+        self._review = GridReview(rule, axis, integrand, place, meter)
 
     def cost(self, index: Index) -> int:
         for level in set(index) - self._sizes.keys():
@@ -71,10 +76,23 @@ class _TensorDifferences:
             self._lines[level] = nodes, fine - coarse, np.array(codes)
         return self._lines[level]
 
+    def _axes(self, index: Index) -> list[tuple[int, tuple[Array, Array, Array]]]:
+        return [(d, self._line(level)) for d, level in enumerate(index) if level > 1]
+
+    def _keys_of(self, axes: list[tuple[int, tuple[Array, Array, Array]]]) -> Array:
+        return reduce(np.add.outer, [np.zeros(1, dtype=np.uint64), *(line[2][:, d] for d, line in axes)])
+
+    def _values_at(self, index: Index) -> Array:
+        """f on the index's tensor grid: an axis for each level above 1, and one for the components."""
+        keys = self._keys_of(self._axes(index))[0]
+        return self._values[np.searchsorted(self._keys, keys)].reshape(*keys.shape, -1)
+
+    def second_opinion(self, known: dict[Index, Array], value: Array, tolerance: Tolerance) -> Opinion:
+        return self._review.opinion(known, self._values_at, self.cost, value, self.magnitude, tolerance)
+
     def evaluate(self, indices: list[Index]) -> Iterator[Array]:
-        axes = [[(d, self._line(level)) for d, level in enumerate(index) if level > 1] for index in indices]
-        start = np.zeros(1, dtype=np.uint64)
-        keys = [reduce(np.add.outer, [start, *(line[2][:, d] for d, line in own)]) for own in axes]
+        axes = [self._axes(index) for index in indices]
+        keys = [self._keys_of(own) for own in axes]
         edges = np.cumsum([0] + [each.size for each in keys])
         all_keys = np.concatenate([each.ravel() for each in keys])
         distinct, first_seen = np.unique(all_keys, return_index=True)
@@ -105,7 +123,11 @@ class _TensorDifferences:
         for k, (index, own) in enumerate(zip(indices, axes, strict=True)):
             self.spent[index] = int(bounds[k + 1] - bounds[k])
             weights = reduce(np.multiply.outer, [np.ones(1), *(line[1] for _, line in own)])
-            yield weights.ravel() @ self._values[np.searchsorted(self._keys, keys[k].ravel())]
+            values = self._values[np.searchsorted(self._keys, keys[k].ravel())]
+            self.magnitude = np.maximum(
+                self.magnitude, np.abs(weights.ravel()) @ np.abs(values) / 2 ** len(own)
+            )
+            yield weights.ravel() @ values
 
 
 def solve_by_dimension(
@@ -117,7 +139,7 @@ def solve_by_dimension(
     if meter.has_default_limit:
         meter.limit = _DEFAULT_LIMIT
     with Workers((integrand, place), meter.executor) as workers:
-        differences = _TensorDifferences(axis, rule.dim, workers, meter)
+        differences = _TensorDifferences(rule, axis, workers, meter)
         total = GrowingSum(differences)
         obstacle = total.grow(tolerance, meter)
     layers: dict[int, list[Index]] = {}
@@ -127,4 +149,6 @@ def solve_by_dimension(
     for depth, layer in sorted(layers.items()):
         cost = sum(differences.spent[index] for index in layer)
         rows.append(LevelRow(1, depth, 1, cost, cost, sum(total.known[index] for index in layer), np.nan))
-    return result_to_tolerance(tolerance, total.value, total.error, rows, meter, obstacle)
+    return result_to_tolerance(
+        tolerance, total.value, tolerance.for_zeros(total.value, total.error), rows, meter, obstacle
+    )

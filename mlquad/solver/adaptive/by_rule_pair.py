@@ -11,19 +11,35 @@ import numpy as np
 from mlquad.levels.telescoping import corners
 from mlquad.levels.tolerance import Tolerance
 from mlquad.rules.hierarchy import Hierarchy
-from mlquad.solver.adaptive.growth import GrowingSum, Index
+from mlquad.rules.protocols import HasLines
+from mlquad.solver.adaptive.growth import GrowingSum, Index, Opinion
 from mlquad.solver.blocks.integrand import SMALL_BATCH, NestedIntegrand, PlainIntegrand, task_rows
 from mlquad.solver.blocks.ladder import Ladder
 from mlquad.solver.blocks.moments import Moments
 from mlquad.solver.blocks.sums import Piece
+from mlquad.solver.blocks.tally import Tally
 from mlquad.solver.result import LevelRow, Result, result_to_tolerance
+from mlquad.solver.second_opinion.scatter import Claim, Values
+from mlquad.solver.second_opinion.sides import (
+    Brief,
+    allowance_for,
+    inner_error,
+    line_errors,
+    misses_a_feature,
+    scatter_error,
+)
 from mlquad.support.arrays import chunks, numpy_settings
 from mlquad.support.checks import Array
 from mlquad.support.meter import Meter
+from mlquad.support.scaling import ratio
+from mlquad.support.streams import Stream
 from mlquad.support.workers import Workers
 
 # A nested inner rule's values of phi are kept for its next level, up to this many in all.
 _KEPT_VALUES = 2**23
+# For planning a second opinion: its points for each outer coordinate, and the outer nodes for a level that it adds.
+_POINTS_OF_AN_OPINION = 400
+_NODES_TO_SEE_CHANGE = 4
 
 
 @dataclass
@@ -40,11 +56,13 @@ class _GrowingLadder:
         return ladder
 
 
-def _run(shared: tuple[NestedIntegrand, _GrowingLadder], task: tuple[Array, int]) -> Array:
-    integrand, inner = shared
-    z, level = task
+def _run(
+    shared: tuple[NestedIntegrand, _GrowingLadder], task: tuple[Array, int, float]
+) -> tuple[Array, Tally]:
+    z, level, allowance = task
+    integrand = shared[0].tallied(allowance)
     with numpy_settings():
-        return integrand.level_values(z, inner.upto(level), [level], [level])[0]
+        return integrand.level_values(z, shared[1].upto(level), [level], [level])[0], integrand.tally
 
 
 class _Cells:
@@ -60,21 +78,31 @@ class _Cells:
         self._spent: dict[Index, int] = {}
         self._kept: dict[int, Array] = {}  # phi on those nodes, up to their finest inner level
         self._tensor: dict[Index, Array] = {}
+        self._z: dict[int, Array] = {}  # the prepared nodes that outer level i adds
+        self._opinions = 0
+        self.magnitude = np.zeros(())
 
     def cost(self, index: Index) -> int:
         i, j = index
         outer, inner = self.rules
         reused = outer.size(i - 1) if outer.nested and i > 1 else 0
-        return (outer.size(i) - reused) * inner.size(j)
+        return (outer.size(i) - reused) * self._integrand.cost(inner.size(j))
 
     def evaluate(self, indices: list[Index]) -> Iterator[Array]:
         for i, j in indices:
             ladder = self._outer.upto(i)
             before = self._meter.spent
-            z = ladder.nodes(ladder.shells[i - 1].span)
+            if i not in self._z:
+                z = ladder.nodes(ladder.shells[i - 1].span)
+                with self._integrand.metered(self._meter) as integrand:
+                    self._z[i] = integrand.prepared(z) if len(z) else z
+            z = self._z[i]
             self._g[i, j] = self._level_values(z, i, j) if len(z) else self._g[i - 1, j][:0]
             self._spent[i, j] = self._meter.spent - before
             self._tensor[i, j] = self._weights(i) @ self._on_level(i, j)
+            self.magnitude = np.maximum(
+                self.magnitude, np.abs(self._weights(i)) @ np.abs(self._on_level(i, j))
+            )
             table = self._tensor
             yield (
                 table[i, j]
@@ -105,19 +133,21 @@ class _Cells:
         if can_keep and (j == 1 or kept is not None):
             return self._reusing(z, i, j, kept)
         spans = list(chunks(range(len(z)), task_rows(size, z.shape[1])))
-        tasks = [(z[span.start : span.stop], j) for span in spans]
+        tasks = [
+            (z[span.start : span.stop], j, self._meter.remaining * len(span) // len(z)) for span in spans
+        ]
         parts = []
-        for part in self._workers.map(_run, tasks, small=len(z) * size < SMALL_BATCH):
+        for part, tally in self._workers.map(_run, tasks, small=len(z) * size < SMALL_BATCH):
             parts.append(part)
-            self._meter.add(len(part) * size)
+            self._meter.add(tally.evaluations)
+            self._integrand.tally.add(tally)
         return np.concatenate(parts)
 
     def _reusing(self, z: Array, i: int, j: int, kept: Array | None) -> Array:
         inner = self._inner.upto(j)
-        integrand = self._integrand
-        block = integrand.block_size(z.shape[1], inner.rule.dim)
+        block = self._integrand.block_size(z.shape[1], inner.rule.dim)
         parts = [] if kept is None else [kept]
-        with numpy_settings():
+        with self._integrand.metered(self._meter) as integrand:
             for span in chunks(inner.shells[j - 1].span, block):
                 row_blocks = chunks(range(len(z)), max(block // len(span), 1))
                 nodes = inner.nodes(span)[None]
@@ -126,10 +156,74 @@ class _Cells:
                         [integrand.values(nodes, z[rows.start : rows.stop]) for rows in row_blocks]
                     )
                 )
-                self._meter.add(len(z) * len(span))
             values = self._kept[i] = np.concatenate(parts, axis=-1)
             piece = Piece(inner.nodes(inner.span(j))[None], inner.weights([j], inner.span(j)).T)
-            return integrand.apply(z, integrand.checked_sums(values, z, piece, j).result()[..., 0], j)
+            t = integrand.finished(integrand.checked_sums(values, z, piece, j), inner.size(j), 0)
+            return integrand.apply(z, t[..., 0], j)
+
+    def second_opinion(self, known: dict[Index, Array], value: Array, tolerance: Tolerance) -> Opinion:
+        outer, inner = self.rules
+        self._opinions += 1
+        target = tolerance.at(value).ravel()
+        digits = tolerance.digits(value, self.magnitude)
+        brief = Brief(target, digits, allowance_for(self._meter), Stream(0).child("pair", self._opinions))
+        top_outer = max(i for i, _ in known)
+        top_inner = max(j for _, j in known)
+        with self._integrand.metered(self._meter) as integrand:
+            from_outer, level = self._outer_error(integrand, known, top_outer, brief)
+            from_inner = inner_error(integrand, outer, inner, top_inner, brief)
+        error = (from_outer + from_inner).reshape(value.shape)
+        if ratio(from_inner, target).max() > ratio(from_outer, target).max():
+            # A coarse outer rule can miss what the finer inner level changes.
+            remedy = min(top_outer, outer.level_with(_NODES_TO_SEE_CHANGE)), top_inner + 1
+            return Opinion(error, [remedy], misses_a_feature(inner))
+        return Opinion(error, [(top_outer + 1, level)], misses_a_feature(outer))
+
+    def _outer_error(
+        self, integrand: NestedIntegrand, known: dict[Index, Array], top: int, brief: Brief
+    ) -> tuple[Array, int]:
+        """The outer rule's error on g_j, and that j: the finest that is cheap, and no single node."""
+        outer, inner = self.rules
+        j = inner.level_with(2)
+        while (1, j + 1) in known and _POINTS_OF_AN_OPINION * outer.dim * inner.size(
+            j + 1
+        ) <= brief.allowance:
+            j += 1
+        ladder = self._inner.upto(j)
+
+        def values(z: Array, _: int = 0) -> Array:
+            if isinstance(integrand, PlainIntegrand):
+                return integrand.trial_plain_values(z)
+            return integrand.level_values(integrand.prepared(z), ladder, [j], [])[0].reshape(len(z), -1)
+
+        cost = integrand.cost(inner.size(j))
+        i = max((i for i, level in known if level == j), default=0)
+        error = np.zeros(brief.target.size)
+        if i:
+            moments = Moments.of(
+                self._on_level(i, j).reshape(-1, len(error)), self._weights(i), highest_power=2
+            )
+            mean = np.ravel(self._tensor[i, j])
+            slack = 2 * np.abs(mean - np.ravel(self._tensor.get((i - 1, j), 0))) if i < top else 0
+            error = scatter_error(values, cost, outer, Claim(mean, moments.deviation, slack), brief)
+        if outer.offers(HasLines):
+            claimed = self._sum_on_a_line(values, top, j) if outer.dim == 1 else None
+            lines = outer.through(HasLines).lines(top)
+            error = np.maximum(error, line_errors(values, cost, lines, brief, claimed).bound)
+        return error, j
+
+    def _sum_on_a_line(self, values: Values, i: int, j: int) -> Array:
+        """Q_i g_j, with new evaluations only where g_j is not known yet."""
+        ladder = self._outer.upto(i)
+        shells = range(1, i + 1) if self.rules[0].nested else [i]
+        parts = [
+            self._g[shell, j].reshape(len(self._z[shell]), self.magnitude.size)
+            if (shell, j) in self._g
+            else values(ladder.nodes(ladder.shells[shell - 1].span))
+            for shell in shells
+            if len(self._z[shell])
+        ]
+        return self._weights(i) @ np.nan_to_num(np.concatenate(parts), posinf=0, neginf=0)
 
     def rows(self, known: list[Index]) -> list[LevelRow]:
         depths = [max(i for i, j in known if j == level) for level in range(1, max(j for _, j in known) + 1)]
@@ -138,7 +232,7 @@ class _Cells:
             difference = self._on_level(i, j) - (self._on_level(i, previous) if previous else 0)
             weights = self._weights(i)
             cost = sum(self._spent[index] for index in known if previous < index[1] <= j)
-            variance = Moments.of(difference, weights, highest_power=2).central(2)
+            variance = Moments.of(difference, weights, highest_power=2).variance
             rows.append(
                 LevelRow(j, i, self.rules[1].size(j), len(weights), cost, weights @ difference, variance)
             )
@@ -152,6 +246,5 @@ def solve_adaptively(
         cells = _Cells(outer, workers, meter)
         total = GrowingSum(cells)
         obstacle = total.grow(tolerance, meter)
-    return result_to_tolerance(
-        tolerance, total.value, total.error, cells.rows(list(total.known)), meter, obstacle
-    )
+    error = tolerance.for_zeros(total.value, total.error)
+    return result_to_tolerance(tolerance, total.value, error, cells.rows(list(total.known)), meter, obstacle)

@@ -1,20 +1,23 @@
 """Grows a downward-closed index set by expected contribution per cost (Gerstner and Griebel 2003).
 
 The value is the sum of the known differences. The error is the sum of forecasts, one for each index next to the set,
-of all that lies beyond it. Each step adds the indices with the largest forecast per evaluation.
+of all that lies beyond it. Each step adds the indices with the largest forecast per evaluation. Once the forecasts meet
+the tolerance, a second opinion must agree, or it names the indices to add.
 """
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
 from mlquad.levels.tails import geometric_tail, rounding, tail
-from mlquad.levels.tolerance import INTERRUPTED, Tolerance, out_of_budget
+from mlquad.levels.tolerance import BELOW_ROUNDING, INTERRUPTED, ONLY_ZEROS, Tolerance, out_of_budget
 from mlquad.rules.hierarchy import Hierarchy
+from mlquad.solver.blocks.tally import AllowanceError
 from mlquad.support.checks import Array
 from mlquad.support.meter import Meter
+from mlquad.support.scaling import ratio
 
 Index: TypeAlias = tuple[int, ...]
 
@@ -36,12 +39,24 @@ _NEGLIGIBLE = 1e-3
 # And as ratios: the error past the rules' last levels to the removable one, and that to what a batch would gain.
 _STUCK_PER_REMOVABLE = 10
 _REMOVABLE_PER_GAIN = 100
+# A rule with so few levels can end before even a smooth integrand has converged.
+_FEW_LEVELS = 4
+
+
+class Opinion(NamedTuple):
+    error: Array  # a bound from evidence other than the differences
+    remedies: list[Index]  # the indices that would lower it
+    cause: str
+    leads: Sequence[Index] = ()  # indices that may hold something, though nothing is proven
 
 
 class Differences(Protocol):
     """The tensor products of level differences, one direction for each of `rules`."""
 
     rules: Sequence[Hierarchy]
+    magnitude: Array  # about the mean of the integrand's absolute value
+
+    def second_opinion(self, known: dict[Index, Array], value: Array, tolerance: Tolerance) -> Opinion: ...
 
     def cost(self, index: Index) -> int:
         """An upper bound on the new evaluations, once every lower index is known."""
@@ -58,6 +73,13 @@ def _below(index: Index) -> list[Index]:
     return [_moved(index, direction, -1) for direction, level in enumerate(index) if level > 1]
 
 
+def _has_ended(rule: Hierarchy) -> str:
+    size = rule.size(rule.capped(64))
+    if (rule.max_level or 0) <= _FEW_LEVELS:
+        return f"{rule!r} has no finer level than its {size:,} nodes; Smolyak and Product go further"
+    return f"{rule!r} has no finer level; a step, a kink or a singularity suits Sobol or Subdivision better"
+
+
 class GrowingSum:
     """`known` holds the differences so far, and `frontier` a forecast of all that lies beyond each next index."""
 
@@ -66,6 +88,8 @@ class GrowingSum:
         self._rules = differences.rules
         self.known: dict[Index, Array] = {}
         self._frontier: dict[Index, Array] = {}
+        self._opinion: Opinion | None = None  # the last one that disagreed
+        self._doubt: Array | float = 0
 
     @property
     def value(self) -> Array:
@@ -73,26 +97,60 @@ class GrowingSum:
 
     @property
     def _rounding(self) -> Array:
-        return rounding(np.abs(list(self.known.values())).sum(axis=0))
+        return rounding(np.maximum(np.abs(list(self.known.values())).sum(axis=0), self._source.magnitude / 4))
+
+    @property
+    def _own_error(self) -> Array:
+        return sum(self._frontier.values(), self._rounding)
 
     @property
     def error(self) -> Array:
-        return sum(self._frontier.values(), self._rounding)
+        return np.maximum(self._own_error, self._doubt)
 
     def grow(self, tolerance: Tolerance, meter: Meter) -> str | None:
         """Returns None once the tolerance is met, or else the obstacle."""
+        batch: list[Index] | str | None = None
         try:
             self._add(self._first_set(meter))
-            while not tolerance.is_met(self.value, self.error):
-                batch = self._next_batch(tolerance.at(self.value), meter)
+            while True:
+                if tolerance.is_met(self.value, self._own_error):
+                    batch = self._after_second_opinion(tolerance, meter)
+                else:
+                    batch = self._next_batch(tolerance.at(self.value), meter)
+                    if isinstance(batch, str) and batch != BELOW_ROUNDING:
+                        # The best result so far should have an honest error too.
+                        self._doubt = self._source.second_opinion(self.known, self.value, tolerance).error
+                if batch is None:
+                    return ONLY_ZEROS if tolerance.atol == 0 and (self._source.magnitude == 0).any() else None
                 if isinstance(batch, str):
-                    return batch
+                    break
                 self._add(batch)
         except KeyboardInterrupt:
             if not self.known:
                 raise
             return INTERRUPTED
-        return None
+        except AllowanceError:
+            if not self.known:
+                raise
+            batch = batch if isinstance(batch, str) else out_of_budget(meter)
+        if self._opinion is None or batch == BELOW_ROUNDING:
+            return batch
+        return self._opinion.cause + (f"; and {batch}" if batch == out_of_budget(meter) else "")
+
+    def _after_second_opinion(self, tolerance: Tolerance, meter: Meter) -> list[Index] | str | None:
+        """The indices to add, or the obstacle, or None if the opinions agree."""
+        opinion = self._source.second_opinion(self.known, self.value, tolerance)
+        self._doubt = opinion.error
+        agrees = tolerance.is_met(self.value, opinion.error)
+        self._opinion = None if agrees else opinion
+        batch: set[Index] = set()
+        for index in filter(self._exists, [*opinion.leads, *([] if agrees else opinion.remedies)]):
+            batch |= self._missing(index, batch)
+        if batch and sum(map(self._source.cost, batch)) <= meter.remaining:
+            return sorted(batch, key=lambda index: (sum(index), index))
+        if agrees:
+            return None
+        return out_of_budget(meter) if batch else "no finer level is within reach"
 
     def _first_set(self, meter: Meter) -> list[Index]:
         layer = indices = [(1,) * len(self._rules)]
@@ -135,7 +193,7 @@ class GrowingSum:
                 length = min(level - 2, _LINE_LENGTH)
                 line = [self.known[_moved(index, direction, -back)] for back in range(length, 0, -1)]
                 is_axis = sum(index) - level == len(index) - 1
-                if is_axis and len(line) == 1:
+                if is_axis and len(line) == 1 and self._rules[direction].has_level(level):
                     return np.full_like(line[0], np.inf)
                 if is_axis:
                     tails.append(tail(line, self._rules[direction]))
@@ -152,9 +210,9 @@ class GrowingSum:
         forecast = np.zeros_like(self.known[lower[0]])
         for one, other in itertools.pairwise(lower):
             corner = np.abs(self.known[tuple(map(min, one, other))])
+            growth = np.minimum(_PRODUCT_SAFETY * ratio(np.abs(self.known[other]), corner), 1e30)
             with np.errstate(over="ignore"):
-                product = np.abs(self.known[one] * self.known[other])
-                forecast = np.maximum(forecast, _PRODUCT_SAFETY * product / (corner + 1e-300))
+                forecast = np.maximum(forecast, np.abs(self.known[one]) * growth)
         return np.minimum(forecast, np.abs([self.known[each] for each in lower]).min(axis=0))
 
     def _next_batch(self, tolerance: Array, meter: Meter) -> list[Index] | str:
@@ -162,14 +220,13 @@ class GrowingSum:
         if len(self.known) > _MAX_INDICES:
             return f"the index set has passed {_MAX_INDICES:,} entries, so this integrand is better left to Sobol"
         sizes = np.array(list(self._frontier.values())).reshape(len(self._frontier), tolerance.size)
-        with np.errstate(over="ignore"):
-            shares = (sizes / np.maximum(tolerance, self._rounding).ravel()).max(axis=1, initial=0)
+        shares = ratio(sizes, np.maximum(tolerance, self._rounding).ravel()).max(axis=1, initial=0)
         share = dict(zip(self._frontier, shares.tolist(), strict=True))
         reachable = [index for index in share if self._exists(index)]
         removable = sum(share[index] for index in reachable)
         stuck = sum(share[index] for index in share.keys() - set(reachable))
-        if (tolerance <= self._rounding).any() and removable + stuck < _NEAR_ROUNDING:
-            return "the tolerance is below the rounding error"
+        if (tolerance < self._rounding).any() and removable + stuck < _NEAR_ROUNDING:
+            return BELOW_ROUNDING
         is_mostly_stuck = stuck > 1 and removable < stuck / _STUCK_PER_REMOVABLE
         if not reachable or is_mostly_stuck or removable < _NEGLIGIBLE:
             ended = (
@@ -178,7 +235,7 @@ class GrowingSum:
                 for level, rule in zip(index, self._rules, strict=True)
                 if not rule.has_level(level)
             )
-            return f"{next(ended, self._rules[0])!r} has no finer level; a kink or a singularity suits Sobol better"
+            return _has_ended(next(ended, self._rules[0]))
 
         batch: set[Index] = set()
         cost = 0

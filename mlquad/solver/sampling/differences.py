@@ -4,18 +4,15 @@ Where the halves of an inner level are alike, with means a and b, the difference
 F((a + b) / 2) - (F(a) + F(b)) / 2. It needs no nodes beyond the fine level's.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import NamedTuple
-
-import numpy as np
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 from mlquad.rules.hierarchy import Hierarchy
 from mlquad.rules.protocols import AlikeHalves, Replicable
-from mlquad.solver.blocks.integrand import NestedIntegrand, join
+from mlquad.solver.blocks.fresh import fresh_sums
+from mlquad.solver.blocks.integrand import NestedIntegrand
 from mlquad.solver.blocks.ladder import Ladder
-from mlquad.solver.blocks.sums import Piece
-from mlquad.support.arrays import chunks
+from mlquad.solver.sampling.roulette import Roulette, Screening
 from mlquad.support.checks import Array
 from mlquad.support.streams import Stream
 
@@ -36,70 +33,73 @@ class RulePair:
     integrand: NestedIntegrand
     outer: Hierarchy
     inner: Hierarchy
+    jump: Array | None = None  # (components,), if F has a step
+    screening: Screening | None = None  # if the inner effort adapts to each z
     _ladders: dict[Level, Ladder] = field(default_factory=dict)
 
+    @property
+    def has_one_level(self) -> bool:
+        """Whether the first level refines each z as far as F's step needs, and so has no differences to add."""
+        return self.screening is not None and self.jump is not None
+
+    def using(self, integrand: NestedIntegrand) -> Self:
+        return replace(self, integrand=integrand)
+
+    def _is_screened(self, level: Level) -> bool:
+        return self.screening is not None and not level.is_first and self.screening.pays_at(level.inner)
+
     def cost(self, level: Level) -> int:
-        """Evaluations for each outer node."""
+        """Evaluations for each outer node. It is a forecast if they depend on the node."""
         if not self.inner.offers(Replicable):
             ladder = self._ladder(level)
-            return sum(map(len, ladder.cover(ladder.levels)))
-        coarse = 0 if self.inner.offers(AlikeHalves) or level.is_first else self.inner.size(level.inner - 1)
-        return self.inner.size(level.inner) + coarse
+            nodes = sum(map(len, ladder.cover(ladder.levels)))
+        elif self.screening is not None and (self.has_one_level or self._is_screened(level)):
+            nodes = self.screening.cost(self.inner, None if self.has_one_level else level.inner)
+        elif self.inner.offers(AlikeHalves) or level.is_first:
+            nodes = self.inner.size(level.inner)
+        else:
+            nodes = self.inner.size(level.inner) + self.inner.size(level.inner - 1)
+        return self.integrand.cost(nodes)
 
     def _ladder(self, level: Level) -> Ladder:
         if level not in self._ladders:
             self._ladders[level] = Ladder(self.inner, level.ends, keep_nodes=True)
         return self._ladders[level]
 
-    def sample(
-        self, z: Array, level: Level, stream: Stream, first: int, strict: bool = True
-    ) -> tuple[Array, Array]:
-        """g on the level, and the level's difference. Row r uses randomisation `first` + r of the stream.
+    def sample(self, z: Array, level: Level, stream: Stream, first: int, strict: bool = True) -> Array:
+        """Values whose mean is the level's term. Row r uses randomisation `first` + r of the stream.
 
         Unless `strict`, a value of F that is not finite gives NaN rather than an error.
         """
+        if self.screening is None or not (self.has_one_level or self._is_screened(level)):
+            return self.values_and_differences(z, level, stream, first, strict)[1]
+        rows = Roulette(self.integrand, self.inner, self.screening, z, stream, first, strict)
+        return rows.limit() if self.has_one_level else rows.difference(level.inner)
+
+    def values_and_differences(
+        self, z: Array, level: Level, stream: Stream, first: int, strict: bool = True
+    ) -> tuple[Array, Array]:
+        """g on the level, and the level's difference, with the same effort for every row."""
         j = level.inner
         levels = level.ends
+        z = self.integrand.prepared(z)
+        copies = range(first, first + len(z))
         if not self.inner.offers(Replicable):
             g = self.integrand.level_values(z, self._ladder(level), levels, levels if strict else [])
         elif self.inner.offers(AlikeHalves) and not level.is_first:
             # The antithetic difference: the linear part of F cancels between the whole and its halves.
-            t = self._fresh_sums(z, j, stream, first, halves=True)
+            t = self._sums(z, j, stream, copies, halves=True)
             whole = self.integrand.apply(z, t[..., 0], j, strict)
             one = self.integrand.apply(z, t[..., 1], j - 1, strict)
             other = self.integrand.apply(z, t[..., 2], j - 1, strict)
-            g = [(one + other) / 2, whole]
+            g = [one / 2 + other / 2, whole]
         else:
-            g = [
-                self.integrand.apply(z, self._fresh_sums(z, k, stream, first)[..., 0], k, strict)
-                for k in levels
-            ]
+            g = [self.integrand.apply(z, self._sums(z, k, stream, copies)[..., 0], k, strict) for k in levels]
         difference = g[-1] if level.is_first else g[1] - g[0]
         return g[-1], difference
 
-    def _fresh_sums(self, z: Array, level: int, stream: Stream, first: int, halves: bool = False) -> Array:
-        """Inner sums over the whole level, and over each of its halves if asked, on the last axis."""
-        size = self.inner.size(level)
-        # Here the nodes themselves are as large as the values, so blocks are smaller.
-        block = max(self.integrand.block_size(z.shape[1], self.inner.dim) // 2, 1)
-
-        def pieces(rows: range) -> Iterator[Piece]:
-            copies = range(first + rows.start, first + rows.stop)
-            for span in chunks(range(size), block if self.inner.offers(AlikeHalves) else size):
-                nodes, ratios = self.inner.through(Replicable).copies(stream, level, copies, span)
-                if len(span) <= 32:
-                    starts = np.array(span)
-                    segments = None
-                else:
-                    starts = np.array([span.start, size // 2] if size // 2 in span[1:] else [span.start])
-                    segments = starts - span.start
-                mix = np.ones((len(starts), 1))
-                if halves:
-                    in_first_half = starts < size // 2
-                    mix = np.c_[mix, np.where(in_first_half, 2, 0), np.where(in_first_half, 0, 2)]
-                yield Piece(nodes, mix / size, segments, ratios)
-
-        row_blocks = chunks(range(len(z)), max(block // size, 1))
-        return join(
-            [self.integrand.inner_sums(z[rows.start : rows.stop], pieces(rows), level) for rows in row_blocks]
-        ).result()
+    def _sums(self, z: Array, level: int, stream: Stream, copies: range, halves: bool = False) -> Array:
+        sums = fresh_sums(self.integrand, self.inner, z, level, stream, copies, halves=halves)
+        t = self.integrand.finished(sums, self.inner.size(level), 0)
+        self.integrand.tally.see_sums(t[..., 0])
+        return t

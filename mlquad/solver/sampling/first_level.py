@@ -7,16 +7,19 @@ Coarse levels are cheap but noisy. With first level j on n outer nodes, of cost 
 where v_k is the variance of difference k. The pilot estimates the variances, and the least cost over j and n wins.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from mlquad.levels.replicates import KNOWN_QUANTILE
 from mlquad.levels.tolerance import Tolerance
 from mlquad.rules.protocols import AlikeHalves, Exhaustive, IndependentDraws, Replicable
+from mlquad.solver.blocks.moments import Moments
 from mlquad.solver.sampling.differences import Level
 from mlquad.solver.sampling.samplers import REPLICATES, SamplingSetup
-from mlquad.support.arrays import numpy_settings
 from mlquad.support.checks import Array
 from mlquad.support.meter import Meter
+from mlquad.support.scaling import ratio
 from mlquad.support.streams import Stream
 
 # The pilot's outer nodes: enough copies of a small point set to tell how fast the outer rule's variance falls.
@@ -44,6 +47,8 @@ _OUTER_DECAYS = (1, 2)
 def choose_first_level(setup: SamplingSetup, stream: Stream, tolerance: Tolerance, meter: Meter) -> int:
     """The level that minimises the forecast cost. Coarser ones are dropped from the telescoping sum."""
     problem = setup.problem
+    if problem.screening is not None and problem.has_one_level:
+        return problem.screening.base
     if not problem.inner.offers(Replicable):
         last = problem.inner.max_level
         if (
@@ -61,14 +66,15 @@ def choose_first_level(setup: SamplingSetup, stream: Stream, tolerance: Toleranc
     # A first level needs two more above it.
     finest = problem.inner.capped(_FINEST + 2) - 2
     for j in range(1, finest + 1):
-        cost = len(z) * problem.cost(Level(j, j == 1))
+        cost = len(z) * replace(problem, screening=None).cost(Level(j, j == 1))
         if cost > budget:
             break
-        with numpy_settings():
-            values, difference = problem.sample(z, Level(j, j == 1), stream.child(j), 0, strict=False)
+        with problem.integrand.metered(meter) as integrand:
+            values, difference = problem.using(integrand).values_and_differences(
+                z, Level(j, j == 1), stream.child(j), 0, strict=False
+            )
         g[j] = values.reshape(len(z), -1) * factors
         differences[j] = difference.reshape(len(z), -1) * factors
-        meter.add(cost)
         budget -= cost
         if not np.isfinite(differences[j]).all():
             g.clear()
@@ -86,7 +92,7 @@ def _pilot_nodes(setup: SamplingSetup, stream: Stream) -> tuple[Array, Array]:
     if setup.population is not None or outer.offers(IndependentDraws):
         z, factors = setup.draw(stream, range(_COPIES * _POINTS))
         return z, np.ones((1, 1)) if factors is None else factors[:, :1]
-    level = next(level for level in range(1, 6) if outer.size(level) >= _POINTS)
+    level = outer.level_with(_POINTS)
     span = range(_POINTS if outer.offers(AlikeHalves) else outer.size(level))
     nodes, ratios = outer.through(Replicable).copies(stream, level, range(_COPIES), span)
     return nodes.reshape(-1, outer.dim), np.ones((1, 1)) if ratios is None else ratios.reshape(-1, 1)
@@ -100,11 +106,13 @@ def _forecasts(
     levels = list(g)
     finest = g[levels[-1]]
     # One standard error is added, so that a mean near zero by chance does not make rtol look out of reach.
-    magnitude = np.abs(finest.mean(axis=0)) + finest.std(axis=0) / np.sqrt(_COPIES * _POINTS)
+    magnitude = np.abs((finest / len(finest)).sum(axis=0)) + Moments.of(finest).deviation / np.sqrt(
+        _COPIES * _POINTS
+    )
     unit = tolerance.at(magnitude) * _NOISE_SHARE / KNOWN_QUANTILE
 
     def variance(values: Array) -> float:
-        return min(float((values.var(axis=0) / unit**2).max()), 1e100)
+        return min(float(ratio(Moments.of(values, highest_power=2).deviation, unit).max()), 1e50) ** 2
 
     # Levels use independent inner nodes, so the gap between two shows their noise: a_j + a_(j-1), or 3 a_j.
     noise = {j: variance(g[j] - g[j - 1]) / 3 for j in levels[1:]}

@@ -4,7 +4,6 @@ The noise comes from the levels' variances. If their means m_j fall like 2^(-dec
 is |m_L| / (2^decay - 1). A deterministic outer rule adds an error that is read from the gaps between its levels.
 """
 
-import itertools
 from dataclasses import dataclass
 from typing import Self
 
@@ -15,7 +14,9 @@ from mlquad.levels.tails import rounding, tail
 from mlquad.rules.hierarchy import Hierarchy
 from mlquad.rules.protocols import Replicable
 from mlquad.solver.sampling.samplers import Census, Sampler
+from mlquad.solver.second_opinion.scatter import FarValues
 from mlquad.support.checks import Array
+from mlquad.support.scaling import binary_unit, norm, ratio
 
 # With a bias, only one side of the noise matters, which this share of the two-sided quantile covers.
 _ONE_SIDED = 0.9
@@ -39,8 +40,7 @@ _CLEAR_ERRORS = 4
 # Pooling may not put the finest mean more than this many standard errors below its own estimate.
 _POOLING_ERRORS = 2
 
-# Tuned sample sizes, below which the moments are no evidence of a step, or of heavy tails.
-_COUNT_FOR_STEP = 100
+# A tuned sample size, below which the moments are no evidence of heavy tails.
 _COUNT_FOR_TAILS = 1000
 # About count / kurtosis values carry a variance. They are few below the first number; past the kurtosis given here,
 # the bar rises to the second. All three are tuned.
@@ -49,10 +49,26 @@ _FEW_VALUES_IF_EXTREME = 200
 _EXTREME_KURTOSIS = 400
 # A tuned share of the total variance, below which the first level's tails do not matter.
 _LARGE_SHARE = 0.3
-# Differences within this multiple of the value's rounding error count as zero.
-_ROUNDING_MARGIN = 1e4
-# Jumps that have not halved over this many levels are taken to persist.
-_LEVELS_TO_PERSIST = 6
+# Values up to this many jumps are not a heavy tail, and two values are a jump once the rarer was seen this often.
+_JUMPS_IN_A_VALUE = 4
+_EVENTS_FOR_A_JUMP = 2.5
+# n nodes can miss a jump on a sliver of probability 4 / n. This standard error, times t, covers that.
+_ERROR_PER_JUMP = 1.6
+# A sample that has missed the tails is too low and looks too precise at once. What it lacks is added to its bound.
+_ERROR_PER_UNSEEN = 0.4
+# The z that are still at F's step on the last level lie on both sides of it, so their biases mostly cancel.
+_BIAS_PER_UNSETTLED = 0.05
+
+
+@dataclass(frozen=True)
+class Floors:
+    """What is known beyond the levels' own statistics, for each component."""
+
+    jump: Array | float = 0  # in the first level's values
+    jump_in_differences: Array | float = 0
+    bias: Array | float = 0
+    outer: Array | float = 0
+    far: FarValues | None = None  # of the first level
 
 
 @dataclass(frozen=True)
@@ -60,11 +76,12 @@ class MultilevelSum:
     """Arrays have one entry a component."""
 
     value: Array
-    variances: Array  # (levels, channels, components)
+    variances: Array  # (levels, channels, components), each component in a unit of its own
     noise: Array
     bias: Array  # from stopping at a finite inner level
     outer_error: Array  # from a deterministic outer rule
     sure_outer_error: Array  # the part of it that is not sampling noise
+    jump: Array  # in the first level's values
 
     @property
     def error(self) -> Array:
@@ -72,40 +89,60 @@ class MultilevelSum:
         return inner_error + self.outer_error + rounding(self.value)
 
     @classmethod
-    def of(cls, samplers: list[Sampler], inner: Hierarchy) -> Self:
+    def of(cls, samplers: list[Sampler], floors: Floors) -> Self:
+        base = samplers[0]
+        problem = base.setup.problem
         means = np.array([each.mean for each in samplers])
-        variances = _guarded_variances(samplers, inner)
+        between_values = _gap_if_two_values(base)
+        jump = np.maximum(floors.jump, between_values)
+        errors = _guarded_errors(samplers, jump, np.maximum(floors.jump_in_differences, between_values))
+        if floors.far is not None:
+            errors[0, 0] += _ERROR_PER_UNSEEN * floors.far.beyond(base.moments, base.count)
+        unit = binary_unit(errors.max(axis=(0, 1)))
+        variances = (errors / unit) ** 2
         total = means.sum(axis=0)
-        variance = variances.sum(axis=0)
-        freedoms = np.array([np.broadcast_to(each.freedom, variance.shape) for each in samplers])
-        noise = bound_on_sum(variances[:, 0], freedoms[:, 0])
-        bias = _bias(means[1:, 0], np.sqrt(variances[1:, 0]), samplers[-1].level.inner, inner)
+        freedoms = np.array([np.broadcast_to(each.freedom, total.shape) for each in samplers])
+        noise = unit * bound_on_sum(variances[:, 0], freedoms[:, 0])
+        if problem.has_one_level:
+            bias = _BIAS_PER_UNSETTLED * jump * base.unsettled / base.count
+        else:
+            bias = _bias(means[1:, 0], errors[1:, 0], samplers[-1].level.inner, problem.inner)
         gaps = np.abs(total[1:])
-        gap_errors = np.sqrt(variance[1:])
+        gap_errors = unit * np.sqrt(variances.sum(axis=0)[1:])
         likely_gap = (gaps - _LIKELY_ERRORS * gap_errors).max(axis=0, initial=0)
         sure_gap = (gaps - _SURE_ERRORS * gap_errors).max(axis=0, initial=0)
+        outer_error = _GAP_WEIGHT * gaps.max(axis=0, initial=0) + _LIKELY_GAP_WEIGHT * likely_gap
         return cls(
             value=total[0],
             variances=variances,
             noise=noise,
-            bias=bias + np.zeros_like(noise),
-            outer_error=_GAP_WEIGHT * gaps.max(axis=0, initial=0) + _LIKELY_GAP_WEIGHT * likely_gap,
-            sure_outer_error=_SURE_GAP_WEIGHT * sure_gap,
+            bias=np.maximum(bias, floors.bias) + np.zeros_like(noise),
+            outer_error=np.maximum(outer_error, floors.outer),
+            sure_outer_error=np.maximum(_SURE_GAP_WEIGHT * sure_gap, floors.outer),
+            jump=jump,
         )
 
 
-def _guarded_variances(samplers: list[Sampler], inner: Hierarchy) -> Array:
-    """Near a kink most differences are zero, and a small sample may see nothing else."""
-    variances = np.array([each.variance for each in samplers])
-    if inner.offers(Replicable):
+def _guarded_errors(samplers: list[Sampler], jump: Array, jump_in_differences: Array) -> Array:
+    """Near a step or a kink most differences are zero, and a small sample may see nothing else."""
+    errors = np.array([each.error for each in samplers])
+    inner = samplers[0].setup.problem.inner
+    is_noisy = inner.offers(Replicable)
+    for k, each in enumerate(samplers):
+        if is_noisy or not isinstance(each, Census):
+            least = _ERROR_PER_JUMP * (jump_in_differences if k else jump) / each.count
+            errors[k, 0] = np.maximum(errors[k, 0], least)
+    if is_noisy:
         # For a smooth F, a difference is about the squared inner error, so its variance falls by 2**(-4 rate) a level.
         # The floor is half of that.
         fastest_fall = 2 ** (-4 * inner.rate - 1)
         for k in range(2, len(samplers)):
             if not isinstance(samplers[k], Census) and samplers[k].count < samplers[k - 1].count:
-                from_coarser = variances[k - 1] * samplers[k - 1].count / samplers[k].count
-                variances[k] = np.maximum(variances[k], from_coarser * fastest_fall)
-    return variances
+                from_coarser = errors[k - 1] * np.sqrt(
+                    fastest_fall * samplers[k - 1].count / samplers[k].count
+                )
+                errors[k] = np.maximum(errors[k], from_coarser)
+    return errors
 
 
 def _bias(means: Array, errors: Array, finest: int, inner: Hierarchy) -> Array:
@@ -127,53 +164,39 @@ def _bias(means: Array, errors: Array, finest: int, inner: Hierarchy) -> Array:
             decay[k] = np.clip(slope, _SLOWEST_DECAY, decay[k])
     to_finest = 2.0 ** (-decay * np.arange(len(means))[::-1, None])
     scaled = errors * to_finest
-    precision = (np.maximum(scaled.min(axis=0), 1e-150) / np.maximum(scaled, 1e-150)) ** 2
+    precision = np.where(scaled > 0, ratio(scaled.min(axis=0), scaled), 1) ** 2
     weights = precision / precision.sum(axis=0)
-    pooled = np.abs((weights * means * to_finest).sum(axis=0)) + np.sqrt(
-        ((weights * scaled) ** 2).sum(axis=0)
-    )
+    pooled = np.abs((weights * means * to_finest).sum(axis=0)) + norm(weights * scaled)
     return np.maximum(pooled, np.abs(means[-1]) - _POOLING_ERRORS * errors[-1]) / (2**decay - 1)
 
 
-def _takes_two_values(sampler: Sampler) -> bool:
-    """Only then is the kurtosis one more than the squared skewness."""
-    second = sampler.moments.central(2)[0]
-    third = sampler.moments.central(3)[0]
-    with np.errstate(all="ignore"):
-        is_extremal = np.isclose(sampler.kurtosis[0], third**2 / second**3 + 1, rtol=1e-9)
-    return sampler.count >= _COUNT_FOR_STEP and bool(is_extremal.any())
+def _gap_if_two_values(sampler: Sampler) -> Array:
+    """Only then is the kurtosis one more than the squared skewness. Zero for any other component."""
+    skewness = sampler.moments.skewness[0]
+    kurtosis = sampler.moments.kurtosis[0]
+    has_two = np.isclose(kurtosis, skewness**2 + 1, rtol=1e-9) & (
+        sampler.count > _EVENTS_FOR_A_JUMP * kurtosis
+    )
+    return np.where(has_two, sampler.moments.deviation[0] * np.sqrt(skewness**2 + 4), 0)
 
 
 def rests_on_few(base: Sampler, estimate: MultilevelSum) -> bool:
     """Whether a few of the first level's values carry the variance. Differences are sparse by design."""
-    share = estimate.variances[0, 0] / np.maximum(estimate.variances[:, 0].sum(axis=0), 1e-300)
+    share = ratio(estimate.variances[0, 0], estimate.variances[:, 0].sum(axis=0))
     limit = max(min(base.count / _FEW_VALUES, _EXTREME_KURTOSIS), base.count / _FEW_VALUES_IF_EXTREME)
-    return not isinstance(base, Census) and bool(np.any((share > _LARGE_SHARE) & (base.kurtosis[0] > limit)))
+    kurtosis = base.moments.kurtosis[0]
+    # Rare values are harmless if they are no larger than a known jump, since the error's floor allows for those.
+    is_large = base.moments.deviation[0] * np.sqrt(np.abs(kurtosis)) > _JUMPS_IN_A_VALUE * estimate.jump
+    return not isinstance(base, Census) and bool(
+        np.any((share > _LARGE_SHARE) & (kurtosis > limit) & is_large)
+    )
 
 
-def doubt(samplers: list[Sampler], estimate: MultilevelSum) -> str | None:
-    """Why the error bound may not hold, if the level statistics give a reason."""
-    # E y^4 / E y^2 is the squared size of a typical non-zero difference. Only a jump keeps it from shrinking.
-    jumps = []
-    for each in samplers[1:]:
-        second, fourth = each.moments.about(np.zeros_like(each.moments.pivot))[[2, 4], 0]
-        is_seen = second > each.moments.sums[0, 0] * rounding(_ROUNDING_MARGIN * estimate.value) ** 2
-        jumps.append(np.where(is_seen, fourth / np.where(is_seen, second, 1), np.nan))
-    repeats = any(
-        np.any(np.isclose(one, other, rtol=1e-6, atol=0)) for one, other in itertools.pairwise(jumps)
+def heavy_tails(base: Sampler, estimate: MultilevelSum) -> str | None:
+    """Why the error bound may not hold, if the first level gives a reason."""
+    if base.count < _COUNT_FOR_TAILS or not rests_on_few(base, estimate):
+        return None
+    return (
+        f"a handful of the {base.count:,} values make up most of the variance, a sign of heavy tails, a narrow peak "
+        "or a rare event, so the error may be far larger than stated; ImportanceSampling can help"
     )
-    persists = len(jumps) >= _LEVELS_TO_PERSIST and np.any(
-        np.minimum(jumps[-1], jumps[-2]) > np.maximum(jumps[0], jumps[1]) / 2
-    )
-    if repeats or persists or (len(samplers) > 1 and _takes_two_values(samplers[0])):
-        return (
-            "F behaves like a step: its level differences become rarer but not smaller. The error bound then "
-            "rests on few events and the cost grows fast; use random outer nodes, and smooth F if you can"
-        )
-    base = samplers[0]
-    if base.count >= _COUNT_FOR_TAILS and rests_on_few(base, estimate):
-        return (
-            f"a handful of the {base.count:,} values make up most of the variance, a sign of heavy tails or a "
-            "rare event. The error bound may be too small; importance sampling can help"
-        )
-    return None

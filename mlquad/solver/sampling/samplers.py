@@ -1,28 +1,33 @@
-"""Three ways to estimate the outer mean of one level's difference, each with the variance of its estimate.
+"""Three ways to estimate the outer mean of one level's difference, each with the standard error of its estimate.
 
-Means and variances have shape (channels, components); see `Population` for the channels.
+Means and errors have shape (channels, components); see `Population` for the channels.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlquad.levels.replicates import variance_of_mean
-from mlquad.rules.protocols import AlikeHalves, IndependentDraws, Replicable
+from mlquad.levels.replicates import skewness_margin
+from mlquad.rules.protocols import AlikeHalves, Exhaustive, IndependentDraws, Replicable
 from mlquad.solver.blocks.integrand import task_rows
 from mlquad.solver.blocks.moments import Moments
+from mlquad.solver.blocks.tally import AllowanceError, Tally
 from mlquad.solver.sampling.differences import Level, RulePair
 from mlquad.solver.sampling.population import Population
 from mlquad.support.arrays import chunks, numpy_settings
 from mlquad.support.checks import Array
+from mlquad.support.scaling import norm, ratio
 from mlquad.support.streams import Stream
 
 # Enough replicates that their mean is close to normal even when each is skewed.
 REPLICATES = 32
 _ENDLESS_LEVEL = 56
+# Up to this many evaluations, every row of a data set is visited: any one of them may be an outlier.
+_CHEAP_CENSUS = 2**15
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,7 @@ class SamplingSetup:
 
     problem: RulePair
     population: Population | None
+    needs_all_rows: bool = False
 
     def draw(self, stream: Stream, span: range) -> tuple[Array, Array | None]:
         """Independent outer nodes, and factors (n, channels) for their values."""
@@ -46,13 +52,22 @@ class SamplingTask(NamedTuple):
     stream: Stream
     rows: int
     details: tuple[Any, ...]
+    allowance: float = math.inf
 
 
-def run_task(setup: SamplingSetup, task: SamplingTask) -> tuple[tuple[int, ...], Any]:
-    """The shape of F's values, which only a process that has called F knows, and the task's result."""
-    with numpy_settings():
-        result = task.function(setup, task.level, task.stream, *task.details)
-    return setup.problem.integrand.value_shape, result
+def run_task(setup: SamplingSetup, task: SamplingTask) -> tuple[tuple[int, ...], Any, Tally]:
+    """The shape of F's values, which only a process that has called F knows, the task's result, and its tally.
+
+    The result is None if the task ran past its allowance.
+    """
+    integrand = setup.problem.integrand.tallied(task.allowance)
+    own = replace(setup, problem=setup.problem.using(integrand))
+    try:
+        with numpy_settings():
+            result = task.function(own, task.level, task.stream, *task.details)
+    except AllowanceError:
+        result = None
+    return integrand.value_shape, result, integrand.tally
 
 
 def _in_channels(y: Array, factors: Array | None) -> Array:
@@ -64,7 +79,7 @@ class Sampler(ABC):
     """`request` plans tasks that bring the count of outer nodes to about `wanted`; `accept` takes their results."""
 
     mean: Array
-    variance: Array
+    error: Array
     moments: Moments  # of single values, for diagnosis
     grows_by_doubling = False
 
@@ -73,9 +88,23 @@ class Sampler(ABC):
         self.level = level
         self._stream = stream
         self.row_cost = setup.problem.cost(level)
-        self._task_rows = task_rows(self.row_cost, setup.problem.outer.dim)
         self.count = 0
         self.spent = 0
+        self.unsettled = 0.0
+        self._rows_booked = 0
+        self._cost_booked = 0
+
+    def book(self, rows: int, tally: Tally) -> None:
+        """A task's evaluations replace the forecast of a row's cost."""
+        self.spent += tally.evaluations
+        self.unsettled += tally.unsettled
+        self._rows_booked += rows
+        self._cost_booked += tally.evaluations
+        self.row_cost = max(-(-self._cost_booked // self._rows_booked), 1)
+
+    @property
+    def _task_rows(self) -> int:
+        return task_rows(self.row_cost, self.setup.problem.outer.dim)
 
     @abstractmethod
     def request(self, wanted: int) -> list[SamplingTask]: ...
@@ -87,21 +116,16 @@ class Sampler(ABC):
     @property
     @abstractmethod
     def freedom(self) -> Array | float:
-        """Degrees of freedom of `variance`."""
+        """Degrees of freedom of `error`."""
 
     @property
     def outer_level(self) -> int:
         return (self.count - 1).bit_length()
 
-    @property
-    def kurtosis(self) -> Array:
-        with np.errstate(all="ignore"):
-            return np.nan_to_num(self.moments.central(4) / self.moments.central(2) ** 2, nan=3, posinf=3)
-
 
 def _run_draws(setup: SamplingSetup, level: Level, stream: Stream, span: range) -> Moments:
     z, factors = setup.draw(stream.child("outer"), span)
-    _, y = setup.problem.sample(z, level, stream.child("inner"), span.start)
+    y = setup.problem.sample(z, level, stream.child("inner"), span.start)
     return Moments.of(_in_channels(y, factors))
 
 
@@ -118,12 +142,12 @@ class Draws(Sampler):
             self.count = int(self.moments.sums[0].flat[0])
         if results:
             self.mean = self.moments.mean
-            self.variance = np.abs(self.moments.central(2)) / (self.count - 1)
+            self.error = self.moments.deviation / np.sqrt(self.count - 1)
 
     @property
     def freedom(self) -> Array:
         # A variance that rests on a few large values is no better known than from those few.
-        return np.maximum(2 * self.count / np.maximum(self.kurtosis - 1, 2), 3)
+        return np.maximum(2 * self.count / np.maximum(self.moments.kurtosis - 1, 2), 3)
 
 
 def _run_replicates(
@@ -141,9 +165,10 @@ def _run_replicates(
     # Tasks hold whole copies or part of one, so their rows are consecutive within the batch.
     first = copies.start * len(whole) + span.start - whole.start
     z = nodes.transpose(2, 0, 1).reshape(nodes.shape[2], -1).T
-    _, y = setup.problem.sample(z, level, stream.child("inner", outer_level), first)
+    y = setup.problem.sample(z, level, stream.child("inner", outer_level), first)
     y = _in_channels(y, None if ratios is None else ratios.reshape(-1, 1))
-    return y.reshape(len(copies), len(span), *y.shape[1:]).sum(axis=1), Moments.of(y)
+    shares = y.reshape(len(copies), len(span), *y.shape[1:]) / whole.stop
+    return shares.sum(axis=1), Moments.of(y)
 
 
 class Replicates(Sampler):
@@ -179,22 +204,25 @@ class Replicates(Sampler):
         level, copies, span, parts = self._plan
         if len(results) < len(parts):
             return
-        sums = np.zeros((copies.stop, *results[0][0].shape[1:]))
+        means = np.zeros((copies.stop, *results[0][0].shape[1:]))
         moments = None
         if span.start or copies.start:
-            sums[: self._copies] = self._sums
+            means[: self._copies] = self._means * (span.start / span.stop if span.start else 1)
             moments = self.moments
         for (group, _), (part, part_moments) in zip(parts, results, strict=True):
-            sums[group.start : group.stop] += part
+            means[group.start : group.stop] += part
             moments = part_moments.plus(moments)
         assert moments is not None
-        self._sums: Array = sums
+        self._means: Array = means
         self.moments = moments
         self._level = level
         self._copies = copies.stop
         self.count = copies.stop * span.stop
-        self.mean = sums.mean(axis=0) / span.stop
-        self.variance = variance_of_mean(sums / span.stop - self.mean, axis=0)
+        self.mean = (means / len(means)).sum(axis=0)
+        deviations = means - self.mean
+        self.error = (
+            norm(deviations) / np.sqrt(len(means) * (len(means) - 1)) * skewness_margin(deviations, 0)
+        )
 
     @property
     def freedom(self) -> float:
@@ -213,12 +241,12 @@ def _run_visits(
     visits, ends = setup.population.visits(effort if repeats == 2 else 0)
     chosen = np.searchsorted(ends, np.arange(span.start, span.stop), side="right")
     z = np.repeat(setup.population.nodes[chosen], repeats, axis=0)
-    y = setup.problem.sample(z, level, stream, repeats * span.start)[1].reshape(len(chosen), repeats, 1, -1)
+    y = setup.problem.sample(z, level, stream, repeats * span.start).reshape(len(chosen), repeats, 1, -1)
     weights = (setup.population.weights[chosen] / visits[chosen, None])[:, :, None]
     # Two visits to one node differ by inner noise alone.
-    noise = (weights * (y[:, 0] - y[:, -1]) / 2) ** 2
+    noise = weights * (y[:, 0] - y[:, -1]) / 2
     spread = Moments.of(y[:, 0], weights[:, 0, 0])
-    return (weights * y.mean(axis=1)).sum(axis=0), noise.sum(axis=0), (noise**2).sum(axis=0), spread
+    return (weights * y.mean(axis=1)).sum(axis=0), norm(noise), norm(noise, 4), spread
 
 
 class Census(Sampler):
@@ -247,25 +275,26 @@ class Census(Sampler):
         if not results or len(results) < self._plan[2]:
             return
         effort, rows, _ = self._plan
-        mean, variance, fourth = (sum(result[k] for result in results) for k in range(3))
+        mean = sum(result[0] for result in results)
+        error = norm([result[1] for result in results])
+        fourth = norm([result[2] for result in results], 4)
         moments = None
         for *_, part in results:
             moments = part.plus(moments)
         assert moments is not None
         # Passes are weighted by their planned effort, never by their outcome, which would bias the mean.
         share = effort / (self._effort + effort)
-        before: Any = (self.mean, self.variance, self._fourth) if self.count else (0, 0, 0)
+        before: Any = (self.mean, self.error, self._fourth) if self.count else np.zeros((3, *error.shape))
         self.mean = share * mean + (1 - share) * before[0]
-        self.variance = share**2 * variance + (1 - share) ** 2 * before[1]
-        self._fourth: Array = share**4 * fourth + (1 - share) ** 4 * before[2]
+        self.error = np.hypot(share * error, (1 - share) * before[1])
+        self._fourth: Array = norm([share * fourth, (1 - share) * before[2]], 4)
         self.moments = moments
         self._effort += effort
         self.count += rows
 
     @property
     def freedom(self) -> Array:
-        with np.errstate(all="ignore"):
-            return np.maximum(np.nan_to_num(3 * self.variance**2 / self._fourth, nan=1e9, posinf=1e9), 3)
+        return np.where(self.error > 0, np.maximum(3 * ratio(self.error, self._fourth) ** 4, 3), 1e9)
 
     @property
     def outer_level(self) -> int:
@@ -281,6 +310,8 @@ def sampler_for(setup: SamplingSetup, level: Level, stream: Stream, wanted: floa
             return Draws(setup, level, stream)
         return Replicates(setup, level, stream)
     full_pass = len(setup.population) * (3 if setup.problem.inner.offers(Replicable) else 1)
-    if full_pass <= 2 * wanted and full_pass * setup.problem.cost(level) <= budget:
+    cost = full_pass * setup.problem.cost(level)
+    is_cheap = level.is_first and outer.offers(Exhaustive) and cost <= min(_CHEAP_CENSUS, budget / 2)
+    if setup.needs_all_rows or is_cheap or (full_pass <= 2 * wanted and cost <= budget):
         return Census(setup, level, stream)
     return Draws(setup, level, stream)
