@@ -1,7 +1,7 @@
 """Plans the search for each z's modes, from a pilot that searches thoroughly.
 
-If the pilot's z all have one peak of a plain shape, the others get one search, from a mode that is predicted from z.
-Otherwise every z is searched from several points, and keeps some nodes on the population.
+The pilot starts from several points, and from a mode that it predicts from z. All other z get only those searches that
+the pilot's z needed. Unless one peak of a plain shape is all there is, some nodes also stay on the population.
 """
 
 from dataclasses import replace
@@ -11,7 +11,7 @@ from scipy import special
 
 from mlquad.levels.centring.factors import safe_cholesky
 from mlquad.levels.centring.modes import Modes
-from mlquad.levels.centring.scouting import distinct_modes, search_origins
+from mlquad.levels.centring.scouting import covers, distinct_modes, search_origins
 from mlquad.measures import Independent
 from mlquad.rules.hierarchy import Hierarchy
 from mlquad.solver.blocks.centred import CentredIntegrand, SearchPlan
@@ -29,6 +29,9 @@ _MAX_DIM = 100
 _ROWS_PER_PRECISION = 4
 _PILOT_ROWS = (128, 4096)
 _FEWEST_ROWS = 16
+# The peaks that are not searched for may cost this share of the tolerance, or of the second figure if that is smaller.
+_LOST_SHARE = 0.05
+_COARSEST_PRECISION = 0.02
 _BUDGET_PER_PILOT = 8
 _STEPS_PER_SEARCH = 12
 # The shape is plain if, among this many centred nodes, the largest has less than this share in nearly every z.
@@ -67,20 +70,51 @@ def centred(
         return CentredIntegrand(integrand, outer.dim, inner, thorough)
 
     z = typical_points(outer, stream, rows)[0]
-    with CentredIntegrand(integrand, outer.dim, inner, thorough).metered(meter) as pilot:
-        found = pilot.searches(z)
-    thorough = replace(thorough, search_cost=pilot.tally.evaluations // rows)
-    peaks = np.sum([[is_needed for _, is_needed in distinct_modes([own])] for own in found], axis=1)
-    if np.max(peaks) == 1:
-        best = [_best(own) for own in found]
-        for plan in (_predicting(z, best), SearchPlan(origins[:1])):
-            if plan is not None:
-                quick = CentredIntegrand(integrand, outer.dim, inner, plan)
-                if (cost := _cost_if_sound(quick, inner, z, best, stream, meter)) is not None:
-                    return CentredIntegrand(integrand, outer.dim, inner, replace(plan, search_cost=cost))
-    return CentredIntegrand(
-        integrand, outer.dim, inner, replace(thorough, components=1 + float(peaks.mean()))
+
+    def searched(plan: SearchPlan) -> list[list[Modes]]:
+        with CentredIntegrand(integrand, outer.dim, inner, plan).metered(meter) as pilot:
+            return pilot.searches(z)
+
+    found = searched(thorough)
+    plan = _predicting(z, [_best(own) for own in found]) or SearchPlan(origins[:0])
+    predicts = plan.regression is not None
+    if predicts:
+        found = [first + others for first, others in zip(searched(plan), found, strict=True)]
+    chosen = _needed_searches(found, _LOST_SHARE * min(precision, _COARSEST_PRECISION))
+    found = [[own[k] for k in chosen] for own in found]
+    plan = replace(
+        plan,
+        origins=origins[[k - predicts for k in chosen if k >= predicts]],
+        search_cost=sum(modes.evaluations for own in found for modes in own) // rows,
+        components=sum(is_needed.mean() for _, is_needed in distinct_modes(found)),
     )
+    if len(chosen) > 1 or not _fits(
+        CentredIntegrand(integrand, outer.dim, inner, plan), inner, z, stream, meter
+    ):
+        plan = replace(plan, is_defensive=True, components=plan.components + 1)
+    return CentredIntegrand(integrand, outer.dim, inner, plan)
+
+
+def _needed_searches(found: list[list[Modes]], allowed_loss: float) -> list[int]:
+    """The first search, and as few others as keep the mean loss in the log of the inner integral this small."""
+    shares = []
+    is_covered = []  # for each component of phi: (searches, modes, rows)
+    for searches in found:
+        masses = [
+            np.where(is_needed, modes.log_mass, -np.inf) for modes, is_needed in distinct_modes([searches])
+        ]
+        shares.append(special.softmax(np.maximum(masses, -1e300), axis=0))
+        is_covered.append([[covers(one, other) for other in searches] for one in searches])
+
+    def loss(chosen: list[int]) -> float:
+        kept = (np.array(shares) * np.array(is_covered)[:, chosen].any(axis=1)).sum(axis=1)
+        return float(-np.log(np.maximum(kept, 1e-300)).mean(axis=1).min())
+
+    chosen = [0]
+    while loss(chosen) > allowed_loss and len(chosen) < len(found[0]):
+        options = [sorted([*chosen, k]) for k in range(len(found[0])) if k not in chosen]
+        chosen = min(options, key=loss)
+    return chosen
 
 
 def _best(searches: list[Modes]) -> Modes:
@@ -105,17 +139,11 @@ def _predicting(z: Array, best: list[Modes]) -> SearchPlan | None:
     return SearchPlan(np.empty((0, centres.shape[2])), regression, safe_cholesky(covariances))
 
 
-def _cost_if_sound(
-    quick: CentredIntegrand, inner: Hierarchy, z: Array, best: list[Modes], stream: Stream, meter: Meter
-) -> int | None:
-    """The evaluations of a z's one search, if that finds the same peaks and the nodes then fit them."""
+def _fits(integrand: CentredIntegrand, inner: Hierarchy, z: Array, stream: Stream, meter: Meter) -> bool:
+    """Whether centred nodes share the weight evenly enough."""
     assert inner.measure is not None
-    with quick.metered(meter) as trial:
-        for (found, *_), known in zip(trial.searches(z), best, strict=True):
-            if np.any(distinct_modes([[found, known]])[1][1]):
-                return None
-        cost = trial.tally.evaluations // len(z)
-        u = inner.measure.from_cube(stratified_cube(stream.child("trial"), _TRIAL_NODES, inner.dim))
+    u = inner.measure.from_cube(stratified_cube(stream.child("trial"), _TRIAL_NODES, inner.dim))
+    with integrand.metered(meter) as trial:
         logs = trial.values(u[None], trial.prepared(z[:_TRIAL_ROWS]))
         shares = np.nan_to_num(special.softmax(logs, axis=-1).max(axis=-1), nan=1)
-    return cost if np.quantile(shares, 0.95) < _PLAIN_SHARE else None
+    return bool(np.quantile(shares, 0.95) < _PLAIN_SHARE)

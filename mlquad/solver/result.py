@@ -81,10 +81,17 @@ def plain(numbers: Any) -> float | Array:
 
 
 def result_to_tolerance(
-    tolerance: Tolerance, value: Array, error: Array, rows: list[LevelRow], meter: Meter, obstacle: str | None
+    tolerance: Tolerance,
+    value: Array,
+    error: Array,
+    rows: list[LevelRow],
+    meter: Meter,
+    obstacle: str | None,
+    *,
+    is_log: bool = False,
 ) -> Result:
-    """`obstacle` says why the run stopped short, if it did. That gives a warning."""
-    if not np.isfinite(value).all():
+    """`obstacle` says why the run stopped short, if it did. That gives a warning. A log may be minus infinity."""
+    if not (np.isfinite(value) | (is_log & (value == -np.inf))).all():
         raise ValueError("the sum overflows although each value is finite; rescale the integrand")
     # Pilot runs and abandoned attempts are booked on the first level, so that costs add up.
     rows[0] = rows[0]._replace(cost=meter.spent - sum(row.cost for row in rows[1:]))

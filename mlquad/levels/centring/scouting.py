@@ -43,6 +43,12 @@ def with_missed_modes(mixture: Mixture, found: Sequence[Modes]) -> Mixture:
     return mixture
 
 
+def covers(one: Modes, other: Modes) -> Array:
+    """For each density, whether nodes around the one mode reach the other."""
+    offsets = np.linalg.solve(one.factor, (other.centre - one.centre)[..., None])
+    return np.linalg.norm(offsets[..., 0], axis=1) <= _FAR
+
+
 def distinct_modes(found: Sequence[Sequence[Modes]]) -> list[tuple[Modes, Array]]:
     """Each search's modes, and the densities (n,) for which they are of some mass and not covered by an earlier one.
 
@@ -54,7 +60,6 @@ def distinct_modes(found: Sequence[Sequence[Modes]]) -> list[tuple[Modes, Array]
         for modes in searches:
             is_needed = modes.log_mass >= largest_mass + np.log(_LEAST_SHARE)
             for earlier, is_kept in kept:
-                offsets = np.linalg.solve(earlier.factor, (modes.centre - earlier.centre)[..., None])
-                is_needed &= ~is_kept | (np.linalg.norm(offsets[..., 0], axis=1) > _FAR)
+                is_needed &= ~(is_kept & covers(earlier, modes))
             kept.append((modes, is_needed))
     return kept

@@ -148,3 +148,51 @@ def orthant_sums(
                 for b in range(RUN):
                     lanes += product[b]
             sums[case, replicate] = total(lanes)
+
+
+@kernel
+def box_sums(
+    lower: Array,
+    upper: Array,
+    factors: Array,
+    tilts: Array,
+    references: Array,
+    cube: Array,
+    weights: Array,
+    scratch: Array,
+    sums: Array,
+) -> None:
+    """Like `orthant_sums` with bounds on both sides, and with each draw's mean moved by its tilt (Botev 2017).
+
+    It works in logarithms, and divides each case's integrand by exp(reference).
+    """
+    u = as_lanes(cube)
+    weight = as_lanes(weights)
+    e = as_lanes(scratch)
+    size = factors.shape[1]
+    for case in range(len(lower)):
+        factor = factors[case]
+        for replicate in range(len(u)):
+            lanes = 0.0
+            for block in range(u.shape[1]):
+                log_value = 0 * weight[replicate, block] - references[case]
+                for k in range(size):
+                    tilt = tilts[case, k]
+                    offset = 0 * log_value + tilt * factor[k, k]
+                    for j in range(k):
+                        offset += factor[k, j] * e[j]
+                    low = (lower[case, k] - offset) / factor[k, k]
+                    high = (upper[case, k] - offset) / factor[k, k]
+                    # An interval in the upper tail is mirrored, since only the lower tail keeps its digits.
+                    side = low + high
+                    log_below = log_cdf_and_slope(where_positive(side, -high, low))[0]
+                    log_within = log_cdf_and_slope(where_positive(side, -low, high))[0]
+                    below = min(np.exp(log_below - log_within), 1 - 2.0**-53)
+                    log_value += log_within + np.log1p(-below)
+                    if k < size - 1:
+                        place = where_positive(side, 1 - u[replicate, block, k], u[replicate, block, k])
+                        draw = ndtri_exp(log_within + np.log(below + place * (1 - below)))
+                        e[k] = tilt + where_positive(side, -draw, draw)
+                        log_value += tilt * (0.5 * tilt - e[k])
+                lanes += weight[replicate, block] * np.exp(log_value)
+            sums[case, replicate] = total(lanes)

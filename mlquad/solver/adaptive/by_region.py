@@ -25,6 +25,7 @@ from mlquad.support.workers import Workers
 _DEFAULT_LIMIT = 2**26
 # The start is the finest even grid with at most this many nodes.
 _START_COST = 4000
+_MOST_HALVED_AXES = 6
 # Relative to its distance from zero. A narrower box's outermost nodes would round onto its boundary.
 _NARROWEST = 2.0**-37
 _SMALLEST_WIDTH = 1e-250
@@ -125,7 +126,7 @@ class _Partition:
         self._box_cost = len(box_rule(dim).nodes)
         self._opinions = 0
         # An even number of cuts keeps the centre, where many integrands have a kink or a pole, off the nodes.
-        cuts = 2
+        cuts = 2 if dim <= _MOST_HALVED_AXES else 1
         while cuts < 8 and (2 * cuts) ** dim * self._box_cost <= min(_START_COST, meter.remaining / 2):
             cuts *= 2
         meter.require(cuts**dim * self._box_cost, "the first subdivision", "Use Sobol")

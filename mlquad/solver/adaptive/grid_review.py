@@ -34,6 +34,8 @@ _LEADS = 3
 _MOST_BELOW = 2**13
 # A lead that added less than this share of the tolerance came to nothing.
 _FRUITLESS = 0.1
+# A level whose differences are all below this share of its axis's tolerance was not needed.
+_IDLE_SHARE = 0.01
 
 
 class GridReview:
@@ -97,9 +99,17 @@ class GridReview:
     ) -> tuple[Array, list[Index]]:
         """The error of each axis's finest rule, and the next level on the axes that have most of it."""
         levels = np.max(list(known), axis=0)
-        quadratures = {level: self._axis.at(level) for level in set(levels.tolist())}
-        lines = Lines(self._standard, [quadratures[level] for level in levels], self._place)
-        errors = line_errors(lambda x, _: integrand.trial_plain_values(x), 1, lines, brief)
+        # The first set overshoots on most axes. If a coarser rule passes, which is cheaper, the finest does too.
+        enough = np.ones_like(levels)
+        for index, difference in known.items():
+            if (np.abs(np.ravel(difference)) > _IDLE_SHARE * brief.target / len(levels)).any():
+                enough = np.maximum(enough, index)
+        for tried in (np.minimum(np.maximum(enough, 2), levels), levels):
+            quadratures = {level: self._axis.at(level) for level in set(tried.tolist())}
+            lines = Lines(self._standard, [quadratures[level] for level in tried], self._place)
+            errors = line_errors(lambda x, _: integrand.trial_plain_values(x), 1, lines, brief)
+            if (errors.bound <= brief.target / 2).all() or (tried == levels).all():
+                break
         shares = ratio(errors.by_axis, brief.target).max(axis=1)
         steps = np.eye(len(levels), dtype=int) * levels
         return errors.bound, [tuple((1 + step).tolist()) for step in steps[shares >= shares.max() / 4]]

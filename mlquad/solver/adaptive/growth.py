@@ -41,6 +41,8 @@ _STUCK_PER_REMOVABLE = 10
 _REMOVABLE_PER_GAIN = 100
 # A rule with so few levels can end before even a smooth integrand has converged.
 _FEW_LEVELS = 4
+# Its few differences say little of a rate, so what is left is at least this multiple of the last.
+_SHORT_TAIL = 2
 
 
 class Opinion(NamedTuple):
@@ -193,9 +195,15 @@ class GrowingSum:
                 length = min(level - 2, _LINE_LENGTH)
                 line = [self.known[_moved(index, direction, -back)] for back in range(length, 0, -1)]
                 is_axis = sum(index) - level == len(index) - 1
-                if is_axis and len(line) == 1 and self._rules[direction].has_level(level):
-                    return np.full_like(line[0], np.inf)
-                if is_axis:
+                has_ended = not self._rules[direction].has_level(level)
+                if is_axis and len(line) == 1:
+                    # One difference gives no rate. It can only show that a rule's last two levels are both exact.
+                    return np.where(has_ended & (np.abs(line[0]) <= self._rounding), 0, np.inf)
+                if is_axis and has_ended and level <= _FEW_LEVELS:
+                    tails.append(
+                        np.maximum(tail(line, self._rules[direction]), _SHORT_TAIL * np.abs(line[-1]))
+                    )
+                elif is_axis:
                     tails.append(tail(line, self._rules[direction]))
                 else:
                     tails.append(geometric_tail([np.abs(each) for each in line]))

@@ -22,6 +22,7 @@ class Level(NamedTuple):
 
     inner: int
     is_first: bool
+    most_nodes: int = 2**12  # for a z that stays at F's step
 
     @property
     def ends(self) -> list[int]:
@@ -74,7 +75,7 @@ class RulePair:
         if self.screening is None or not (self.has_one_level or self._is_screened(level)):
             return self.values_and_differences(z, level, stream, first, strict)[1]
         rows = Roulette(self.integrand, self.inner, self.screening, z, stream, first, strict)
-        return rows.limit() if self.has_one_level else rows.difference(level.inner)
+        return rows.limit(level.most_nodes) if self.has_one_level else rows.difference(level.inner)
 
     def values_and_differences(
         self, z: Array, level: Level, stream: Stream, first: int, strict: bool = True

@@ -29,6 +29,8 @@ _SURE_ERRORS = 2.5
 _GAP_WEIGHT = 1.5
 _LIKELY_GAP_WEIGHT = 2.5
 _SURE_GAP_WEIGHT = _GAP_WEIGHT + _LIKELY_GAP_WEIGHT
+# A second opinion's bound includes its own noise.
+_SURE_SHARE_OF_FLOOR = 0.5
 
 # The bias is read from this many of the finest levels; coarser ones say little of the limit.
 _BIAS_LEVELS = 4
@@ -55,9 +57,9 @@ _EVENTS_FOR_A_JUMP = 2.5
 # n nodes can miss a jump on a sliver of probability 4 / n. This standard error, times t, covers that.
 _ERROR_PER_JUMP = 1.6
 # A sample that has missed the tails is too low and looks too precise at once. What it lacks is added to its bound.
-_ERROR_PER_UNSEEN = 0.4
-# The z that are still at F's step on the last level lie on both sides of it, so their biases mostly cancel.
-_BIAS_PER_UNSETTLED = 0.05
+_ERROR_PER_UNSEEN = 0.3
+# For a normal outer density, the bias at a step is this share of u^2 / p (see `_bias_at_step`), with a margin of 4.
+_BIAS_AT_STEP = 1 / 32
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,7 @@ class MultilevelSum:
         freedoms = np.array([np.broadcast_to(each.freedom, total.shape) for each in samplers])
         noise = unit * bound_on_sum(variances[:, 0], freedoms[:, 0])
         if problem.has_one_level:
-            bias = _BIAS_PER_UNSETTLED * jump * base.unsettled / base.count
+            bias = _bias_at_step(base, jump)
         else:
             bias = _bias(means[1:, 0], errors[1:, 0], samplers[-1].level.inner, problem.inner)
         gaps = np.abs(total[1:])
@@ -118,7 +120,7 @@ class MultilevelSum:
             noise=noise,
             bias=np.maximum(bias, floors.bias) + np.zeros_like(noise),
             outer_error=np.maximum(outer_error, floors.outer),
-            sure_outer_error=np.maximum(_SURE_GAP_WEIGHT * sure_gap, floors.outer),
+            sure_outer_error=np.maximum(_SURE_GAP_WEIGHT * sure_gap, _SURE_SHARE_OF_FLOOR * floors.outer),
             jump=jump,
         )
 
@@ -143,6 +145,13 @@ def _guarded_errors(samplers: list[Sampler], jump: Array, jump_in_differences: A
                 )
                 errors[k] = np.maximum(errors[k], from_coarser)
     return errors
+
+
+def _bias_at_step(base: Sampler, jump: Array) -> Array:
+    """A share u of the z are still at the step, of probability p. They lie on both sides, so most biases cancel."""
+    unsettled = base.unsettled / base.count
+    probability = np.maximum(ratio(base.moments.deviation[0], jump) ** 2, unsettled / 4)
+    return _BIAS_AT_STEP * jump * unsettled * ratio(unsettled, probability)
 
 
 def _bias(means: Array, errors: Array, finest: int, inner: Hierarchy) -> Array:

@@ -30,8 +30,8 @@ _JUMP_POINTS = 96
 _JUMP_LINES = 6
 # A jump is taken to be at most this many standard deviations, when judging whether it could matter.
 _LARGEST_JUMP = 20
-# A line with its trapezoid rule has about this many points, for planning.
-_POINTS_ON_LINES = 400
+# The lines along one axis get about this many points, before the inner level is raised for them.
+_POINTS_ON_LINES = 2000
 # A plateau of this many tolerances calls for a new start, on a level with this share of the nodes that showed it.
 _LARGE_PLATEAU = 2
 _SHARE_OF_PLATEAU = 1 / 4
@@ -73,7 +73,7 @@ class Review:
         brief = Brief(
             self._tolerance.at(estimate.value),
             self._tolerance.digits(estimate.value, np.abs(claim.mean) + claim.deviation),
-            allowance_for(self._meter),
+            allowance_for(self._meter) / (1 if self._setup.population is None else 2),
             self._stream.child("review", samplers[-1].level.inner),
         )
         seen = self._setup.problem.integrand.tally
@@ -161,7 +161,8 @@ class Review:
             return _on_shared_nodes(problem, z, level, brief.stream.child("shared"), replicate)
 
         lines = problem.outer.through(HasLines).lines(self._setup.population.level)
-        return line_errors(values, problem.integrand.cost(problem.inner.size(level)), lines, brief).bound
+        cost = problem.integrand.cost(problem.inner.size(level))
+        return line_errors(values, cost, lines, brief).bound
 
     def _could_hide_a_jump(self, base: Sampler) -> bool:
         """Replicates of a net can all agree on a step, and then miss the sliver in which they would differ."""

@@ -18,11 +18,9 @@ from mlquad.support.checks import Array
 from mlquad.support.streams import Stream, to_unit
 
 # In standard errors of t.
-REACH = 4.0
+REACH = 3.0
 # The chance to go on where F is flat or straight within reach. Below one half, all later stages together cost little.
-_SETTLED_CHANCE = 0.35
-# Past this many inner nodes, the share of z that are still at the step is booked as bias.
-_MOST_NODES = 2**22
+_SETTLED_CHANCE = 0.3
 
 
 @dataclass(frozen=True)
@@ -137,10 +135,13 @@ class Roulette:
         result[self._rows] = ((self._outer(self._t) - coarse).T * self._weights).T
         return result
 
-    def limit(self) -> Array:
-        """An estimate of F at the exact inner integral: g on the base level, and each later change, reweighted."""
+    def limit(self, most_nodes: int) -> Array:
+        """An estimate of F at the exact inner integral: g on the base level, and each later change, reweighted.
+
+        The rows that are still at the step with `most_nodes` are tallied, and bound the bias.
+        """
         screening = self._screening
-        self._begin(screening.base, max(self._inner.level_with(_MOST_NODES), screening.base))
+        self._begin(screening.base, max(self._inner.level_with(most_nodes), screening.base))
         g = self._outer(self._t)
         result = g.copy()
         # The later changes' variance falls by 2**-decay a stage at a step, and by 4**-decay on a slope. These chances

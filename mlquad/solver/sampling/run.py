@@ -71,8 +71,10 @@ _FEWEST_EVENTS = 10
 # Tuned margins: a run is given up only after this many evaluations, and for a forecast this many times the limit.
 _SPENT_BEFORE_GIVING_UP = 10**7
 _HOPELESS_EXCESS = 10
-# Sampling leaves this share of the budget for the second opinion, and for costs that exceed their forecast.
+# The search for rare events leaves this share of the budget for the second opinion.
 _RESERVE = 0.03
+# A bias at F's step that outlasts this many evaluations is taken to stay.
+_MOST_AT_A_STEP = 10**8
 
 
 class Run:
@@ -241,8 +243,12 @@ class Run:
                     else f"{self._outer!r} has no finer level"
                 )
         share = _BIAS_SHARE if estimate.noise.any() else 1 - _OUTER_SHARE
-        if (estimate.bias > share * np.maximum(target, estimate.noise)).any():
-            has_finer = self._inner.has_level(finest + 1) and not self._problem.has_one_level
+        if self._problem.has_one_level:
+            # Later rows go deeper, so more of them lower the bias too.
+            if (estimate.bias > _FATAL_SHARE * target).any() and self._samplers[0].spent > _MOST_AT_A_STEP:
+                return "for many z, the inner integral cannot be told from the place where F has its step"
+        elif (estimate.bias > share * np.maximum(target, estimate.noise)).any():
+            has_finer = self._inner.has_level(finest + 1)
             if has_finer:
                 plan = self._new_plan(Level(finest + 1, False), _LATER_COUNT)
                 if _cost([plan]) <= self._meter.remaining:
@@ -256,8 +262,6 @@ class Run:
         return self._sample_more(estimate, target)
 
     def _why_the_bias_stays(self) -> str:
-        if self._problem.has_one_level:
-            return "for many z, the inner integral cannot be told from the place where F has its step"
         if np.any(self._review.floors.bias) and not self._inner.offers(Replicable):
             return misses_a_feature(self._inner)
         return f"{self._inner!r} has no finer level"

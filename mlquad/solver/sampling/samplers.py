@@ -103,6 +103,16 @@ class Sampler(ABC):
         self.row_cost = max(-(-self._cost_booked // self._rows_booked), 1)
 
     @property
+    def _task_level(self) -> Level:
+        """The depth at a step grows with the sample, so that the bias shrinks and no one z costs much of the whole."""
+        problem = self.setup.problem
+        if not problem.has_one_level:
+            return self.level
+        return self.level._replace(
+            most_nodes=problem.inner.size(self.level.inner) * max(self.count // 4, 256)
+        )
+
+    @property
     def _task_rows(self) -> int:
         return task_rows(self.row_cost, self.setup.problem.outer.dim)
 
@@ -134,7 +144,9 @@ class Draws(Sampler):
 
     def request(self, wanted: int) -> list[SamplingTask]:
         spans = chunks(range(self.count, wanted), self._task_rows)
-        return [SamplingTask(_run_draws, self.level, self._stream, len(span), (span,)) for span in spans]
+        return [
+            SamplingTask(_run_draws, self._task_level, self._stream, len(span), (span,)) for span in spans
+        ]
 
     def accept(self, results: list[Moments]) -> None:
         for part in results:
@@ -196,7 +208,9 @@ class Replicates(Sampler):
         parts = [(group, part) for group in groups for part in spans]
         self._plan = level, copies, span, parts
         return [
-            SamplingTask(_run_replicates, self.level, self._stream, len(c) * len(s), (level, c, s, span))
+            SamplingTask(
+                _run_replicates, self._task_level, self._stream, len(c) * len(s), (level, c, s, span)
+            )
             for c, s in parts
         ]
 
@@ -267,7 +281,7 @@ class Census(Sampler):
         spans = list(chunks(range(ends[-1]), max(self._task_rows // repeats, 1)))
         self._plan = effort, repeats * int(ends[-1]), len(spans)
         return [
-            SamplingTask(_run_visits, self.level, stream, repeats * len(span), (effort, span))
+            SamplingTask(_run_visits, self._task_level, stream, repeats * len(span), (effort, span))
             for span in spans
         ]
 

@@ -27,6 +27,8 @@ _SHARE_ON_A_LINE = 0.5
 _SHARE_ON_A_GRID = 0.85
 # Beyond this many axes, each replicate looks at a random choice of them.
 _MOST_AXES = 250
+# From this many axes on, a replicate is itself a sum of many independent parts.
+_MANY_AXES = 8
 _FROM_CUBE = {"uniform": np.asarray, "normal": special.ndtri, "exponential": lambda p: -np.log1p(-p)}
 
 
@@ -109,7 +111,7 @@ class LineProbe:
             for fine, own in zip(self._fine, lines.quadratures, strict=True)
         ]
         self.cost = math.ceil(np.mean(costs) * min(self.dim, _MOST_AXES))
-        self.fewest_replicates = 3 if self.dim == 1 else 4
+        self.fewest_replicates = 4 if 1 < self.dim < _MANY_AXES else 3
 
     def anchors(self, stream: Stream, count: int) -> Array:
         """(count, 2, dim): the point that a replicate's lines go through, and their shifts."""
@@ -136,9 +138,10 @@ class LineProbe:
 def bound_and_noise(errors: Array) -> tuple[Array, Array]:
     """A bound on the mean of the replicates (first axis), and the part of it that is their noise.
 
-    At a step each replicate takes one of two values, and a few can agree by chance. So the mean counts twice.
+    At a step each replicate takes one of two values, and a few can agree by chance. So with few, the mean counts
+    up to twice.
     """
     count = len(errors)
     mean = (errors / count).sum(axis=0)
     noise = noise_bound(norm(errors - mean) / math.sqrt(count * (count - 1)), count - 1)
-    return 2 * np.abs(mean) + noise, noise
+    return (1 + 3 / count) * np.abs(mean) + noise, noise

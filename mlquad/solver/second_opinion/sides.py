@@ -58,10 +58,12 @@ class LineErrors(NamedTuple):
     by_axis: Array  # (dim, p)
 
 
-def _sharpened(measure: Callable[[int], tuple[Array, Array, Array]], target: Array) -> LineErrors:
-    """Tries again with finer lines if their own noise is what stands in the way."""
-    bound, noise, by_axis = measure(1)
-    if ((bound > target / 2) & (noise > bound / 3)).any():
+def _sharpened(
+    measure: Callable[[int], tuple[Array, Array, Array]], target: Array, is_rich: bool
+) -> LineErrors:
+    """Takes finer lines if the allowance `is_rich`, or if the coarse ones' own noise stands in the way."""
+    bound, noise, by_axis = measure(2 if is_rich else 1)
+    if not is_rich and ((bound > target / 2) & (noise > bound / 3)).any():
         bound, _, by_axis = measure(2)
     return LineErrors(bound, by_axis)
 
@@ -81,7 +83,8 @@ def line_errors(
             errors[number, replicate.axes] = replicate.errors(found, 0 if claimed is None else claimed)
         return *bound_and_noise(errors.sum(axis=1)), bound_and_noise(errors)[0]
 
-    return _sharpened(measure, brief.target)
+    finer = LineProbe(lines, brief.digits, 2)
+    return _sharpened(measure, brief.target, brief.allowance > cost * finer.cost * finer.fewest_replicates)
 
 
 def scatter_error(values: Values, cost: int, rule: Hierarchy, claim: Claim, brief: Brief) -> Array:
@@ -194,7 +197,9 @@ def _inner_line_error(
         bound, noise = bound_and_noise(np.array(effects))
         return bound, noise, bound[None]
 
-    return _sharpened(measure, brief.target).bound
+    return _sharpened(
+        measure, brief.target, brief.allowance > _MOST_REPLICATES * LineProbe(lines, brief.digits, 2).cost
+    ).bound
 
 
 def _inner_gross_error(
