@@ -1,10 +1,14 @@
-"""Whether `error` holds: coverage and sharpness over many seeds, for each problem and rule pair."""
+"""Whether `error` holds: coverage and sharpness over many seeds, for each problem and rule pair.
+
+The second part, in `second_opinion`, has Genz's families and known traps.
+"""
 
 import warnings
 
 import numpy as np
 
 import mlquad as mq
+from experiments import second_opinion
 from experiments.common import COLOURS, panels
 
 PROBLEMS = {
@@ -80,3 +84,4 @@ def main(run):
         ax.set(xlabel="median reported error / RMSE", ylabel="coverage", title=title, xlim=(0.4, 40))
     axes[0].legend(fontsize="small")
     run.save(table, figure)
+    second_opinion.study(run)

@@ -13,7 +13,12 @@ SINGLE_RULES = {name: rule for name, rule in RULES.items() if name != "Gauss-log
     "Subdivision": lambda measure, seed: mq.Subdivision(measure),
 }
 NEED_NORMAL = ("Genz-Keister SG", "Monomial", "Pruned product")
-SIDES = {"Sobol": mq.Sobol, "MC": mq.MonteCarlo, "Gauss": RULES["Product"], "Patterson": RULES["Patterson SG"]}
+SIDES = {
+    "Sobol": mq.Sobol,
+    "MC": mq.MonteCarlo,
+    "Gauss": RULES["Product"],
+    "Patterson": RULES["Patterson SG"],
+}
 PAIRS = ["Sobol, Sobol", "MC, MC", "Gauss, Sobol", "Sobol, Gauss", "Gauss, Gauss", "Patterson, Patterson"]
 SINGLE = integrands.GENZ | integrands.TRAPS
 NESTED = {f"nested {name}": integrands.nested_genz(family) for name, family in integrands.GENZ.items()}
@@ -73,7 +78,12 @@ def study(run):
         for row, column in np.argwhere(silent > 0):
             text = f"{missed[row, column]:.0f}/{silent[row, column]:.0f}"
             ax.text(column, row, text, ha="center", va="center", fontsize="small")
-        ax.set_xticks(range(missed.shape[1]), grids[0].columns, rotation=0 if is_nested else 35, ha="center" if is_nested else "right")
+        ax.set_xticks(
+            range(missed.shape[1]),
+            grids[0].columns,
+            rotation=0 if is_nested else 35,
+            ha="center" if is_nested else "right",
+        )
         ax.set_yticks(range(len(missed)), grids[0].index)
     axes[0].set_title("Runs outside their error / runs that converged without a warning")
     run.save(table, figure, part="-silent")

@@ -171,6 +171,15 @@ class Normal(Measure):
     def from_standard(self, points: Array) -> Array:
         if self._factor is not None and self._factor.ndim == 1:
             points = (points if self._ranks is None else points[..., self._ranks]) * self._factor
+        elif (
+            self._factor is not None
+            and points.ndim == 3
+            and points.mT.flags.c_contiguous
+            and points.shape[1] >= 16
+        ):
+            # Nets come with one coordinate after another, and would have to be copied for a single product.
+            product = np.empty((self.dim, *points.shape[:2]))
+            points = np.matmul(self._factor, points.mT, out=product.swapaxes(0, 1)).mT
         elif self._factor is not None:
             points = (points.reshape(-1, self.dim) @ self._factor.T).reshape(points.shape)
         return points + self.mean if self.mean.any() else points

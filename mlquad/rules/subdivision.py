@@ -78,7 +78,7 @@ class Domain:
 
 
 class BoxRule:
-    """On [-1, 1]^dim, for the mean: `nodes` (m, dim), `weights` (m,), and null rules as columns."""
+    """On [-1, 1]^dim, for the mean: `nodes` (m, dim), `weights` (m,), and null rules."""
 
     def __init__(self, dim: int) -> None:
         self._dim = dim
@@ -117,15 +117,15 @@ class BoxRule:
         return np.repeat(by_orbit, [len(orbit) for orbit in self._orbits.values()])
 
     @cached_property
-    def null_rules(self) -> Array:
-        """(m, 2): the differences from an open and from a closed rule of degree 5."""
+    def weights_and_null_rules(self) -> Array:
+        """The rows are the weights, their differences from an open and a closed rule of degree 5, and two an axis."""
         open_rule = self._exact_on(5, "centre", "near", "far", "pairs")
         closed_rule = self._exact_on(5, "centre", "near", "faces", "corners")
-        return np.c_[self.weights - open_rule, self.weights - closed_rule]
+        along_axes = self._axis_null_rules().reshape(len(self.nodes), -1).T
+        return np.r_[[self.weights, self.weights - open_rule, self.weights - closed_rule], along_axes]
 
-    @cached_property
-    def axis_null_rules(self) -> Array:
-        """(m, dim, 2): along each axis, an even and an odd rule that vanish on all polynomials up to degree 4."""
+    def _axis_null_rules(self) -> Array:
+        """(m, dim, 2): along each axis, an odd and an even rule that vanish on all polynomials up to degree 4."""
         rules = np.zeros((len(self.nodes), self._dim, 2))
         for axis in range(self._dim):
             on_axis = ~np.delete(self.nodes, axis, axis=1).any(axis=1) & (

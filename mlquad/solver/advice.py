@@ -1,6 +1,7 @@
 """Suggests `centre=True` when a few inner nodes carry each inner sum."""
 
 from mlquad.rules.hierarchy import Hierarchy
+from mlquad.rules.protocols import CubePoints
 from mlquad.solver.blocks.integrand import NestedIntegrand
 from mlquad.support import checks
 
@@ -17,14 +18,18 @@ _NODES_FOR_EARLY_ADVICE = 2048
 def suggest_centring(
     integrand: NestedIntegrand, inner: Hierarchy, *, is_final: bool, has_failed: bool = False
 ) -> None:
-    """Warns once. A polynomial rule's own weights are uneven, so it is judged only after it has failed."""
+    """Warns once. A rule whose own weights are uneven is judged only after it has failed."""
     tally = integrand.tally
     sizes = [size for size, (count, _) in tally.dominance.items() if count >= _FEWEST_SUMS]
     size = max(sizes, default=0)
-    if tally.is_advised or size < (_FEWEST_NODES if is_final else _NODES_FOR_EARLY_ADVICE):
+    if (
+        tally.is_advised
+        or inner.measure is None
+        or size < (_FEWEST_NODES if is_final else _NODES_FOR_EARLY_ADVICE)
+    ):
         return
     share = tally.largest_share(size)
-    if inner.random:
+    if inner.offers(CubePoints):
         is_dominated = share > min(_LARGE_SHARE, _LARGE_MULTIPLE / size)
     else:
         is_dominated = has_failed and share > _LARGE_SHARE

@@ -38,7 +38,10 @@ def test_compiled_equals_numpy(pointwise, vectorised):
         for phi in (mq.compiled(pointwise), vectorised)
     )
     assert_allclose(fused.value, plain.value, rtol=1e-12)
-    assert fused.evaluations == plain.evaluations
+    # A plain phi that ignores u is checked on a few more points, for a slip in its indexing.
+    assert plain.evaluations - fused.evaluations == (
+        16 if vectorised(np.ones((1, 3, 2)), np.ones((1, 1, 2))).size == 1 else 0
+    )
 
 
 def test_arithmetic_runs_in_lanes_and_survives_pickling():

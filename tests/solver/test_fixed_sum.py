@@ -145,7 +145,7 @@ def test_blocks_are_bounded_and_spread_over_threads(monkeypatch):
 
     mq.nested_integrate(lambda z, t: t, watching, mq.Sobol(BOX, 0), mq.Sobol(BOX, 1), 21)
     assert max(sizes) <= user_calls.BLOCK
-    assert len(threads) == 2
+    assert len(threads - {threading.get_ident()}) == 2
 
 
 def test_log_space_survives_underflow():
@@ -194,8 +194,8 @@ def product(u, z):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"phi": lambda u, z: np.ones((3, 5))}, r"phi returned shape \(3, 5\), but expected .*\(2, 32\)"),
-        ({"phi": lambda u, z: z[:, 0, 0], "J": 1, "index_set": "full"}, r"phi returned shape \(2,\)"),
+        ({"phi": lambda u, z: np.ones((4, 7))}, r"phi returned shape \(4, 7\), but expected .*\(3, 5\)"),
+        ({"phi": lambda u, z: z[:, 0, 0], "J": 1, "index_set": "full"}, r"phi returned shape \(3,\)"),
         ({"phi": lambda u, z: None}, "phi must return real numbers, got None"),
         ({"phi": lambda u, z: 1j * product(u, z)}, "complex"),
         ({"F": lambda z, t: t.sum()}, r"F returned shape \(\), but expected \(2,\)"),

@@ -1,5 +1,4 @@
 import math
-import warnings
 
 import numpy as np
 import pytest
@@ -11,7 +10,7 @@ from experiments import coverage
 from experiments.cost import single_level_cost, single_level_model
 from mlquad.levels import user_calls
 from mlquad.solver.blocks import integrand
-from mlquad.solver.sampling import multilevel
+from mlquad.solver.sampling import run
 
 LOG, MAXIMUM, SQUARE = (
     mq.problems.log_expectation(),
@@ -218,8 +217,6 @@ def test_interrupt_keeps_the_best_result(outer, inner):
         (lambda: mq.integrate(lambda x: x[:, 0], mq.MonteCarlo(LINE, 0), rtol=1e-6), "far past.*needs atol"),
         (lambda: mq.integrate(lambda x: abs(x[:, 0]), gauss(LINE), atol=1e-12), "no finer level"),
         (lambda: mq.integrate(lambda x: np.exp(x[:, 0]), gauss(UNIT), atol=1e-30), "rounding"),
-        (lambda: solve(mq.problems.loss_probability(), atol=2e-2), "like a step"),
-        (lambda: solve(mq.problems.loss_probability(), mq.Sobol, mq.Sobol, atol=2e-2), "like a step"),
     ],
 )
 def test_warnings(call, message):
@@ -234,9 +231,7 @@ def test_heavy_tails_are_mostly_noticed():
 
 def test_step_problem_has_its_value():
     problem = mq.problems.loss_probability()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", mq.AccuracyWarning)
-        result = solve(problem, mq.Sobol, mq.Sobol, atol=1e-3)
+    result = solve(problem, mq.Sobol, mq.Sobol, atol=1e-3)
     assert abs(result.value - problem.value) <= result.error
 
 
@@ -265,14 +260,14 @@ def test_bad_input(options, message):
 
 
 def test_a_budget_that_ends_just_after_refining_keeps_the_better_run(monkeypatch):
-    shortfalls, solve = [], multilevel._Run.solve
+    shortfalls, solve = [], run.Run.solve
 
-    def recording(run, *arguments, **keywords):
-        obstacle = solve(run, *arguments, **keywords)
-        shortfalls.extend([run.shortfall()] if run.is_started else [])
+    def recording(self, *arguments, **keywords):
+        obstacle = solve(self, *arguments, **keywords)
+        shortfalls.extend([self.shortfall()] if self.is_started else [])
         return obstacle
 
-    monkeypatch.setattr(multilevel._Run, "solve", recording)
+    monkeypatch.setattr(run.Run, "solve", recording)
     p, last_was_worse = mq.problems.partial_information(), 0
     for budget in np.geomspace(1e5, 1e7, 25).round():
         shortfalls.clear()

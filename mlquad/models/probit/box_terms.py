@@ -24,7 +24,7 @@ _NEGLIGIBLE = 0.02
 _MOST_ENTRIES = 2**24
 
 
-class Terms(NamedTuple):
+class BoxTerms(NamedTuple):
     """Each case's first term comes first, in the cases' order. The others are subtracted from it."""
 
     boxes: OrderedBoxes
@@ -33,7 +33,7 @@ class Terms(NamedTuple):
     unsplit: Array  # (cases,): the chance of breaking the loose bounds that stay in the first term
 
 
-def split(lower: Array, upper: Array, correlations: Array, tolerance: Tolerance, log: bool) -> Terms:
+def split(lower: Array, upper: Array, correlations: Array, tolerance: Tolerance, log: bool) -> BoxTerms:
     count, dim = upper.shape
     whole = OrderedBoxes.of(lower, upper, correlations)
     # Both sides as upper bounds: the lower ones are on minus the variables.
@@ -44,7 +44,7 @@ def split(lower: Array, upper: Array, correlations: Array, tolerance: Tolerance,
     so_far = np.take_along_axis(np.cumsum(np.take_along_axis(chances, order, axis=1), axis=1), ranks, axis=1)
     is_loose = (chances > 0) & (chances < _LOOSE) & (so_far < _ALL_LOOSE) & (dim > 1)
     if not is_loose.any():
-        return Terms(whole, np.arange(count), np.zeros(count), np.zeros(count))
+        return BoxTerms(whole, np.arange(count), np.zeros(count), np.zeros(count))
 
     rough = np.exp(whole.rough_logs)
     # Near 1, the log is about minus the largest chance of breaking a bound, or more.
@@ -71,7 +71,7 @@ def split(lower: Array, upper: Array, correlations: Array, tolerance: Tolerance,
         first = getattr(whole, name).copy()
         first[is_split] = getattr(tight, name)[is_sound]
         parts.append(np.concatenate([first, getattr(broken, name)]))
-    return Terms(
+    return BoxTerms(
         OrderedBoxes(*parts),
         np.r_[np.arange(count), cases],
         (chances * (is_loose & ~has_term)).sum(axis=1),

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from mlquad.levels.tolerance import BELOW_ROUNDING, Tolerance, out_of_budget
 from mlquad.models.probit.box_sampler import FIRST_LEVEL, REPLICATES, BoxSampler
-from mlquad.models.probit.box_terms import Terms, split
+from mlquad.models.probit.box_terms import BoxTerms, split
 from mlquad.models.probit.boxes import FAR
 from mlquad.solver.result import LevelRow, Result, result_to_tolerance
 from mlquad.support import checks
@@ -81,7 +81,7 @@ def normal_cdf(
 
 
 class _SumOfTerms:
-    def __init__(self, terms: Terms, tolerance: Tolerance, log: bool, seed: int | None) -> None:
+    def __init__(self, terms: BoxTerms, tolerance: Tolerance, log: bool, seed: int | None) -> None:
         self._terms = terms
         self._tolerance = tolerance
         self._log = log

@@ -1,11 +1,11 @@
-"""A single integral by subdivision. Each round halves, all at once, the boxes that hold half of the error.
+"""A single integral by subdivision. Each round halves, all at once, the boxes that hold most of the error.
 
 A box can look smooth although a narrow peak lies between its nodes. So each box keeps a *witness*: the most deviant
 value ever seen in it, by an ancestor or by the random points that are the second opinion. While the witness lies far
 outside the range of the box's own values, it counts as error.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from mlquad.solver.result import LevelRow, Result, result_to_tolerance
 from mlquad.support.arrays import chunks, numpy_settings
 from mlquad.support.checks import Array
 from mlquad.support.meter import Meter
-from mlquad.support.scaling import ratio
+from mlquad.support.scaling import TINY, ratio
 from mlquad.support.streams import Stream
 from mlquad.support.workers import Workers
 
@@ -25,6 +25,8 @@ from mlquad.support.workers import Workers
 _DEFAULT_LIMIT = 2**26
 # The start is the finest even grid with at most this many nodes.
 _START_COST = 4000
+# The least and the most of the error that one round's boxes hold.
+_PART_OF_ERROR = (0.5, 0.97)
 _MOST_HALVED_AXES = 6
 # Relative to its distance from zero. A narrower box's outermost nodes would round onto its boundary.
 _NARROWEST = 2.0**-37
@@ -45,6 +47,7 @@ class _Boxes:
     radii: Array
     contributions: Array
     errors: Array
+    roundings: Array  # the part of the errors that no halving removes
     axes: Array  # along which to halve
     lowest: Array
     highest: Array
@@ -55,16 +58,22 @@ class _Boxes:
         return len(self.centres)
 
     def __getitem__(self, which: Array) -> "_Boxes":
-        return _Boxes(*(getattr(self, each.name)[which] for each in fields(self)))
+        return _Boxes(*(each.take(which, axis=0) for each in vars(self).values()))
 
-    def excess(self, values: Array) -> Array:
-        """How far a value for each box lies outside its range, which is first widened by its own length."""
-        length = self.highest - self.lowest + rounding(np.maximum(self.highest, -self.lowest))
-        return np.maximum(np.maximum(values - self.highest, self.lowest - values) - length, 0)
+    def excess(self, which: Array, values: Array) -> Array:
+        """How far a value for each of these boxes lies outside its range, which is first widened by its own length."""
+        lowest = self.lowest[which]
+        highest = self.highest[which]
+        length = highest - lowest + rounding(np.maximum(highest, -lowest))
+        return np.maximum(np.maximum(values - highest, lowest - values) - length, 0)
 
 
 def _joined(parts: list[_Boxes]) -> _Boxes:
-    return _Boxes(*(np.concatenate([getattr(part, each.name) for part in parts]) for each in fields(_Boxes)))
+    if len(parts) == 1:
+        return parts[0]
+    return _Boxes(
+        *(np.concatenate(each) for each in zip(*(vars(part).values() for part in parts), strict=True))
+    )
 
 
 @dataclass(frozen=True)
@@ -93,25 +102,31 @@ def _integrate_boxes(
     centres, radii, target = task
     count, dim = centres.shape
     rule = box_rule(dim)
-    with numpy_settings():
-        points = centres[:, None] + radii[:, None] * rule.nodes
-        values = weighted.values(points.reshape(-1, dim)).reshape(count, len(rule.nodes), -1).mT
-        volumes = weighted.volumes(radii)
-        means = values @ rule.weights
-        deviations = values - means[..., None]
-        scale = np.abs(values).max(axis=2) if target is None else target
-        along_axes = np.abs(np.tensordot(deviations, rule.axis_null_rules, 1)).sum(axis=-1)
-        errors = np.abs(deviations @ rule.null_rules).max(axis=-1)
-        # Where no axis through the centre shows the error, it is in a corner, and the widest side is halved.
-        widths = radii / (weighted.domain.high - weighted.domain.low)
-        in_corners = errors[..., None] * (widths / widths.max(axis=1, keepdims=True))[:, None] / 4
-        axes = ratio(along_axes + in_corners, scale[..., None]).max(axis=1).argmax(axis=1)
-        errors = np.maximum(errors, along_axes.max(axis=-1) / 16) + rounding(np.abs(values).max(axis=2)) / 4
-        deviant = ratio(np.abs(deviations), scale[..., None]).max(axis=1).argmax(axis=1)
     every = np.arange(count)
+    with numpy_settings():
+        # Nodes come first, so that sums over them run along whole rows.
+        points = centres.T[:, None] + radii.T[:, None] * rule.nodes.T[:, :, None]
+        values = weighted.values(points.reshape(dim, -1).T).reshape(len(rule.nodes), count, -1)
+        volumes = weighted.volumes(radii)
+        lowest = values.min(axis=0)
+        highest = values.max(axis=0)
+        sizes = np.maximum(highest, -lowest)
+        scale = np.maximum(sizes if target is None else target, TINY)
+        sums = (rule.weights_and_null_rules @ values.reshape(len(values), -1)).reshape(-1, *lowest.shape)
+        means = sums[0]
+        errors = np.abs(sums[1:3]).max(axis=0)
+        along_axes = np.abs(sums[3::2]) + np.abs(sums[4::2])
+        # Where no axis through the centre shows the error, it is in a corner, and the widest side is halved.
+        widths = (radii / (weighted.domain.high - weighted.domain.low)).T
+        in_corners = errors * (widths / widths.max(axis=0))[..., None] / 4
+        axes = ((along_axes + in_corners) / scale).max(axis=2).argmax(axis=0)
+        errors = np.maximum(errors, along_axes.max(axis=0) / 16)
+        roundings = rounding(sizes) / 4
+        component = (np.maximum(highest - means, means - lowest) / scale).argmax(axis=1)
+        deviant = np.abs(values[:, every, component] - means[every, component]).argmax(axis=0)
     return weighted.integrand.value_shape, _Boxes(
-        *(centres, radii, volumes * means, volumes * errors, axes),
-        *(values.min(axis=2), values.max(axis=2), points[every, deviant], values[every, :, deviant]),
+        *(centres, radii, volumes * means, volumes * (errors + roundings), volumes * roundings, axes),
+        *(lowest, highest, points[:, deviant, every].T, values[deviant, every]),
     )
 
 
@@ -132,7 +147,7 @@ class _Partition:
         meter.require(cuts**dim * self._box_cost, "the first subdivision", "Use Sobol")
         radius = (domain.high - domain.low) / (2 * cuts)
         centres = domain.low + radius * (2 * np.indices([cuts] * dim).reshape(dim, -1).T + 1)
-        self.boxes = self._integrated(centres, np.broadcast_to(radius, centres.shape), None)
+        self.boxes = self._integrated(centres, np.tile(radius, (len(centres), 1)), None)
 
     @property
     def value(self) -> Array:
@@ -172,9 +187,9 @@ class _Partition:
     def _halve_the_worst(self) -> str | None:
         boxes = self.boxes
         target = self._tolerance.at(np.maximum(np.abs(self.value), self.error / 4))
-        floors = self._weighted.volumes(boxes.radii) * rounding(np.maximum(boxes.highest, -boxes.lowest))
-        shares = ratio(boxes.errors, np.maximum(target, floors.sum(axis=0) / 4)).max(axis=1)
-        if (target < floors.sum(axis=0) / 2).any() and shares.sum() < 4:
+        floor = boxes.roundings.sum(axis=0)
+        shares = ratio(boxes.errors, np.maximum(target, floor)).max(axis=1)
+        if (target < 2 * floor).any() and shares.sum() < 4:
             return BELOW_ROUNDING
         every = np.arange(len(boxes))
         radii = boxes.radii[every, boxes.axes]
@@ -185,8 +200,10 @@ class _Partition:
         shares[~is_divisible] = 0
         order = np.argsort(-shares, kind="stable")
         removed = np.cumsum(shares[order])
+        # Far from the target nearly all of the error has to go anyway, and fewer rounds save time.
+        part = np.clip(1 - 1 / (2 * removed[-1]), *_PART_OF_ERROR)
         count = min(
-            np.searchsorted(removed, removed[-1] / 2) + 1, self._meter.remaining // (2 * self._box_cost)
+            np.searchsorted(removed, removed[-1] * part) + 1, self._meter.remaining // (2 * self._box_cost)
         )
         if count == 0:
             return out_of_budget(self._meter)
@@ -208,8 +225,10 @@ class _Partition:
 
     def _confront(self, boxes: _Boxes, which: Array, points: Array, values: Array) -> None:
         """Makes a witness of each point that its box does not account for."""
-        excess = boxes[which].excess(values)
+        excess = boxes.excess(which, values)
         is_new = (excess > 0).any(axis=1)
+        if not is_new.any():
+            return
         which = which[is_new]
         boxes.witnesses[which] = points[is_new]
         boxes.witnessed[which] = values[is_new]

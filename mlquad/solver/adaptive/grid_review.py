@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -107,6 +108,7 @@ class GridReview:
         for tried in (np.minimum(np.maximum(enough, 2), levels), levels):
             quadratures = {level: self._axis.at(level) for level in set(tried.tolist())}
             lines = Lines(self._standard, [quadratures[level] for level in tried], self._place)
+            brief = replace(brief, stream=brief.stream.child("again"))
             errors = line_errors(lambda x, _: integrand.trial_plain_values(x), 1, lines, brief)
             if (errors.bound <= brief.target / 2).all() or (tried == levels).all():
                 break

@@ -89,12 +89,14 @@ def interaction_at(
     size = ratio(np.abs(found), scale).max()
     groups = [list(range(len(point)))]
     needed = []
+    tried = set()
     # Groups are halved only where they matter, so that many dimensions take few evaluations.
     while groups:
         group = groups.pop()
         trial = point.copy()
         trial[group] = centre
-        if (trial != centre).sum() > 1:
+        if (trial != centre).sum() > 1 and trial.tobytes() not in tried:
+            tried.add(trial.tobytes())
             left = residual(trial[None])[0]
             if ratio(np.abs(left), scale).max() > _LASTING_SHARE * size:
                 point, found = trial, left

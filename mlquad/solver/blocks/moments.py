@@ -5,12 +5,23 @@ Sums of powers about one pivot move to another by the binomial theorem, and then
 
 import math
 from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import Self
 
 import numpy as np
 
 from mlquad.support.checks import Array
 from mlquad.support.scaling import binary_unit
+
+
+@cache
+def _binomials(count: int) -> Array:
+    """Entry (k, i, j) is the coefficient of x^i y^j in (x + y)^k."""
+    table = np.zeros((count, count, count))
+    for k in range(count):
+        for i in range(k + 1):
+            table[k, i, k - i] = math.comb(k, i)
+    return table
 
 
 @dataclass(frozen=True)
@@ -28,25 +39,27 @@ class Moments:
 
     @classmethod
     def of(cls, y: Array, weights: Array | None = None, highest_power: int = 4) -> Self:
-        """Moments over the first axis of y."""
+        """Moments over the first axis of y, up to the power 2 or 4."""
         pivot = y[0 if weights is None else weights.argmax()].copy()
         offsets = y - pivot
         lowest = y.min(axis=0)
         highest = y.max(axis=0)
         unit = binary_unit(np.maximum(highest - pivot, pivot - lowest))
         offsets /= unit
-        terms = offsets.copy() if weights is None else (offsets.T * weights).T
+        terms = offsets if weights is None else (offsets.T * weights).T
         sums = [np.full_like(pivot, len(y) if weights is None else weights.sum()), terms.sum(axis=0)]
-        for _ in range(highest_power - 1):
-            terms *= offsets
-            sums.append(terms.sum(axis=0))
+        sums.append(np.einsum("n...,n...->...", terms, offsets))
+        if highest_power > 2:
+            squares = offsets * offsets
+            sums.append(np.einsum("n...,n...->...", terms, squares))
+            sums.append(np.einsum("n...,n...->...", squares if weights is None else terms * offsets, squares))
         return cls(pivot, unit, np.array(sums), lowest, highest)
 
     def _moved(self, gap: Array, shrink: Array | float = 1.0) -> Array:
         """The sums of (shrink * offset + gap)^k."""
-        sums = [each * shrink**k for k, each in enumerate(self.sums)]
-        return np.array(
-            [sum(math.comb(k, i) * gap ** (k - i) * sums[i] for i in range(k + 1)) for k in range(len(sums))]
+        orders = np.arange(len(self.sums)).reshape(-1, *[1] * np.ndim(gap))
+        return np.einsum(
+            "kij,i...,j...->k...", _binomials(len(orders)), self.sums * shrink**orders, gap**orders
         )
 
     def plus(self, other: "Moments | None") -> "Moments":
@@ -62,25 +75,29 @@ class Moments:
     def mean(self) -> Array:
         return self.pivot + self.unit * (self.sums[1] / self.sums[0])
 
-    def _central(self, power: int) -> Array:
-        return self._moved(-self.sums[1] / self.sums[0])[power] / self.sums[0]
+    @cached_property
+    def _central(self) -> Array:
+        return self._moved(-self.sums[1] / self.sums[0]) / self.sums[0]
 
     @property
     def variance(self) -> Array:
         """For display: it can overflow, and signed weights can make it negative."""
         with np.errstate(over="ignore"):
-            return self._central(2) * self.unit * self.unit
+            return self._central[2] * self.unit * self.unit
 
-    @property
+    @cached_property
     def deviation(self) -> Array:
-        return np.sqrt(np.abs(self._central(2))) * self.unit
+        return np.sqrt(np.abs(self._central[2])) * self.unit
 
     @property
     def skewness(self) -> Array:
-        with np.errstate(all="ignore"):
-            return np.nan_to_num(self._central(3) / self._central(2) ** 1.5, posinf=0, neginf=0)
+        return self._standardised(3, 0)
 
-    @property
+    @cached_property
     def kurtosis(self) -> Array:
+        return self._standardised(4, 3)
+
+    def _standardised(self, power: int, if_constant: float) -> Array:
         with np.errstate(all="ignore"):
-            return np.nan_to_num(self._central(4) / self._central(2) ** 2, nan=3, posinf=3)
+            moment = self._central[power] / self._central[2] ** (power / 2)
+        return np.where(np.isfinite(moment), moment, if_constant)

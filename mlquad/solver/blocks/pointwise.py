@@ -52,12 +52,12 @@ def _keeps_empty_axes(integrand: NestedIntegrand, outer_dim: int, inner_dim: int
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error")
-            return np.shape(integrand.phi(np.empty((0, 0, inner_dim)), np.empty((0, 1, outer_dim))))[:2] == (
-                0,
-                0,
-            )
-    except Exception:  # Code that is right may also fail on empty arrays. The real check decides.
+            shape = np.shape(integrand.phi(np.empty((0, 0, inner_dim)), np.empty((0, 1, outer_dim))))
+    except (IndexError, Warning):
         return False
+    except Exception:  # Code that is right also fails on empty arrays in other ways, as in reshape(-1).
+        return True
+    return shape[:2] == (0, 0)
 
 
 def check_pointwise(

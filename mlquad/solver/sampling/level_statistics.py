@@ -11,8 +11,8 @@ import numpy as np
 
 from mlquad.levels.replicates import bound_on_sum
 from mlquad.levels.tails import rounding, tail
-from mlquad.rules.hierarchy import Hierarchy
 from mlquad.rules.protocols import Replicable
+from mlquad.solver.sampling.differences import RulePair
 from mlquad.solver.sampling.samplers import Census, Sampler
 from mlquad.solver.second_opinion.scatter import FarValues
 from mlquad.support.checks import Array
@@ -37,6 +37,8 @@ _BIAS_LEVELS = 4
 # Level means are taken to fall like 2**(-decay level), with the decay between these tuned limits.
 _SLOWEST_DECAY = 0.5
 _FASTEST_DECAY = 1.5
+# Each finer level reaches the peaks of a few more unlikely z, so the bias of a log falls slowly.
+_DECAY_OF_A_LOG = 0.7
 # A mean of this many standard errors is measured well enough to give a slope.
 _CLEAR_ERRORS = 4
 # Pooling may not put the finest mean more than this many standard errors below its own estimate.
@@ -108,7 +110,7 @@ class MultilevelSum:
         if problem.has_one_level:
             bias = _bias_at_step(base, jump)
         else:
-            bias = _bias(means[1:, 0], errors[1:, 0], samplers[-1].level.inner, problem.inner)
+            bias = _bias(means[1:, 0], errors[1:, 0], samplers[-1].level.inner, problem)
         gaps = np.abs(total[1:])
         gap_errors = unit * np.sqrt(variances.sum(axis=0)[1:])
         likely_gap = (gaps - _LIKELY_ERRORS * gap_errors).max(axis=0, initial=0)
@@ -154,8 +156,9 @@ def _bias_at_step(base: Sampler, jump: Array) -> Array:
     return _BIAS_AT_STEP * jump * unsettled * ratio(unsettled, probability)
 
 
-def _bias(means: Array, errors: Array, finest: int, inner: Hierarchy) -> Array:
+def _bias(means: Array, errors: Array, finest: int, problem: RulePair) -> Array:
     """The sum of the level means beyond the finest, from the means (levels, components) of the differences."""
+    inner = problem.inner
     if inner.is_exact(finest):
         return np.zeros(1)
     if not inner.offers(Replicable):
@@ -164,7 +167,10 @@ def _bias(means: Array, errors: Array, finest: int, inner: Hierarchy) -> Array:
     means = means[-_BIAS_LEVELS:]
     errors = errors[-_BIAS_LEVELS:]
     # The bias follows the inner sum's variance, unless clearly measured means fall more slowly.
-    decay = np.full(means.shape[1], min(2 * inner.rate, _FASTEST_DECAY))
+    is_uncentred_log = problem.integrand.log and not problem.integrand.is_centred
+    decay = np.full(
+        means.shape[1], min(2 * inner.rate, _DECAY_OF_A_LOG if is_uncentred_log else _FASTEST_DECAY)
+    )
     clear = np.abs(means) > _CLEAR_ERRORS * errors
     for k in range(means.shape[1]):
         levels = np.flatnonzero(clear[:, k])
@@ -183,9 +189,7 @@ def _gap_if_two_values(sampler: Sampler) -> Array:
     """Only then is the kurtosis one more than the squared skewness. Zero for any other component."""
     skewness = sampler.moments.skewness[0]
     kurtosis = sampler.moments.kurtosis[0]
-    has_two = np.isclose(kurtosis, skewness**2 + 1, rtol=1e-9) & (
-        sampler.count > _EVENTS_FOR_A_JUMP * kurtosis
-    )
+    has_two = (kurtosis < (skewness**2 + 1) * (1 + 1e-9)) & (sampler.count > _EVENTS_FOR_A_JUMP * kurtosis)
     return np.where(has_two, sampler.moments.deviation[0] * np.sqrt(skewness**2 + 4), 0)
 
 

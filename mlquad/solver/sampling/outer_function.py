@@ -46,9 +46,11 @@ def local_shape(integrand: NestedIntegrand, z: Array, t: Array, reach: Array) ->
     # Rounding t itself moves F by its slope times that error.
     coarseness = np.minimum(ratio(np.abs(t), reach).reshape(len(t), -1).max(axis=1, keepdims=True), 1e6)
     is_straight = bend <= rounding(size + swing * (1 + coarseness))
+    is_flat = np.all(swing == 0, axis=1)
     return LocalShape(
-        (swing == 0).all(axis=1),
-        np.all(is_straight, axis=1),
+        is_flat,
+        # In log space the halves are averaged as exponentials, which bends every line but a flat one.
+        is_flat if integrand.log else np.all(is_straight, axis=1),
         np.all(is_straight | (bend <= _SMOOTH_BEND * swing), axis=1),
     )
 

@@ -28,8 +28,6 @@ _FEWEST_FAR_POINTS = 128
 _VALUES_PER_FAR_POINT = 16
 _JUMP_POINTS = 96
 _JUMP_LINES = 6
-# A jump is taken to be at most this many standard deviations, when judging whether it could matter.
-_LARGEST_JUMP = 20
 # The lines along one axis get about this many points, before the inner level is raised for them.
 _POINTS_ON_LINES = 2000
 # A plateau of this many tolerances calls for a new start, on a level with this share of the nodes that showed it.
@@ -109,7 +107,8 @@ class Review:
         if plateau is None or (problem.has_one_level and not plateau.is_sure):
             return None
         self.floors = replace(self.floors, bias=plateau.bias)
-        if problem.has_one_level or (plateau.bias > _LARGE_PLATEAU * brief.target).any():
+        is_large = (plateau.bias > _LARGE_PLATEAU * brief.target).any()
+        if problem.has_one_level or (is_large and (plateau.is_sure or rare)):
             return NewStart(reason, fewest_inner_nodes=int(_SHARE_OF_PLATEAU * plateau.nodes))
         return None
 
@@ -166,7 +165,7 @@ class Review:
 
     def _could_hide_a_jump(self, base: Sampler) -> bool:
         """Replicates of a net can all agree on a step, and then miss the sliver in which they would differ."""
-        is_sharp = base.error[0] < _LARGEST_JUMP * base.moments.deviation[0] / base.count
+        is_sharp = base.error[0] < (base.moments.highest[0] - base.moments.lowest[0]) / base.count
         return (
             isinstance(base, Replicates) and self._setup.problem.outer.offers(CubePoints) and is_sharp.any()
         )
@@ -189,7 +188,7 @@ class Review:
         widest = np.argsort(-gaps, axis=0)[: max(_JUMP_LINES // values.shape[1], 1)]
         starts = np.take_along_axis(order, widest, axis=0).ravel()[: 4 * _JUMP_LINES]
         ends = np.take_along_axis(order, widest + 1, axis=0).ravel()[: 4 * _JUMP_LINES]
-        return largest_jumps(along, cube[starts], cube[ends], sections=4)
+        return largest_jumps(along, cube[starts], cube[ends], sections=8)
 
 
 def _on_shared_nodes(problem: RulePair, z: Array, level: int, stream: Stream, copy: int) -> Array:

@@ -174,7 +174,7 @@ class Run:
             for sampler, own in plans
             for task in own
         ]
-        results = self._workers.map(run_task, tasks, small=total < SMALL_BATCH)
+        results = self._workers.map(run_task, tasks, small=total * self._outer.dim < SMALL_BATCH)
         is_cut_short = False
         for sampler, own in plans:
             done: list[Any] = []
@@ -289,7 +289,12 @@ class Run:
             sampler = self._samplers[k]
             if wanted and (ideal[k] <= counts[k] or total <= 1):
                 break
-            growth = 2 if sampler.grows_by_doubling else np.clip(ideal[k] / counts[k], _LEAST_GROWTH, _GROWTH)
+            growth = np.clip(ideal[k] / counts[k], _LEAST_GROWTH, _GROWTH)
+            if sampler.grows_by_doubling:
+                # As many doublings as even the rule's best rate would need.
+                doublings = np.log2(max(ideal[k] / counts[k], 1)) / (2 * self._outer.rate + 1)
+                growth = min(2 ** max(int(doublings), 1), _GROWTH)
+                growth = growth if growth * counts[k] * costs[k] < self._meter.remaining / 4 else 2
             wanted[sampler] = int(np.ceil(growth * counts[k]))
             total -= shares[k] * (1 - 1 / growth)
         plans = self._affordable(wanted)

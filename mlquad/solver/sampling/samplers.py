@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlquad.levels.replicates import skewness_margin
-from mlquad.rules.protocols import AlikeHalves, Exhaustive, IndependentDraws, Replicable
-from mlquad.solver.blocks.integrand import task_rows
+from mlquad.rules.protocols import AlikeHalves, CubePoints, Exhaustive, IndependentDraws, Replicable
+from mlquad.solver.blocks.integrand import PlainIntegrand, task_rows
 from mlquad.solver.blocks.moments import Moments
 from mlquad.solver.blocks.tally import AllowanceError, Tally
 from mlquad.solver.sampling.differences import Level, RulePair
@@ -25,6 +25,12 @@ from mlquad.support.streams import Stream
 
 # Enough replicates that their mean is close to normal even when each is skewed.
 REPLICATES = 32
+# Longer nets gain more than further replicates do. So fewer go on where each is close to normal by itself: for a
+# single integral in several dimensions, of values whose tails are light.
+_FEWER_REPLICATES = 12
+_SEVERAL_DIMENSIONS = 3
+_LIGHT_KURTOSIS = 12
+_LAST_LEVEL_TO_THIN = 5
 _ENDLESS_LEVEL = 56
 # Up to this many evaluations, every row of a data set is visited: any one of them may be an outlier.
 _CHEAP_CENSUS = 2**15
@@ -193,7 +199,7 @@ class Replicates(Sampler):
     def request(self, wanted: int) -> list[SamplingTask]:
         outer = self.setup.problem.outer
         level = self._level if self.count else 1
-        while outer.has_level(level + 1) and REPLICATES * outer.size(level) < wanted:
+        while outer.has_level(level + 1) and (self._copies or REPLICATES) * outer.size(level) < wanted:
             level += 1
         size = outer.size(level)
         if level == self._level:
@@ -201,7 +207,7 @@ class Replicates(Sampler):
             span = range(size)
         else:
             reused = outer.size(self._level) if self.count and outer.offers(AlikeHalves) else 0
-            copies = range(REPLICATES)
+            copies = range(_FEWER_REPLICATES if self._can_thin() else self._copies or REPLICATES)
             span = range(reused, size)
         spans = list(chunks(span, self._task_rows)) if outer.offers(AlikeHalves) else [span]
         groups = chunks(copies, max(self._task_rows // len(span), 1))
@@ -214,6 +220,19 @@ class Replicates(Sampler):
             for c, s in parts
         ]
 
+    def _can_thin(self) -> bool:
+        problem = self.setup.problem
+        is_early = self.count > 0 and self._level <= _LAST_LEVEL_TO_THIN
+        is_net = (
+            problem.outer.offers(AlikeHalves)
+            and problem.outer.offers(CubePoints)
+            and problem.outer.has_level(21)
+        )
+        if not (is_early and is_net and isinstance(problem.integrand, PlainIntegrand)):
+            return False
+        is_light = (self.moments.kurtosis < _LIGHT_KURTOSIS) & (self.moments.deviation > 0)
+        return problem.outer.dim >= _SEVERAL_DIMENSIONS and bool(is_light.all())
+
     def accept(self, results: list[tuple[Array, Moments]]) -> None:
         level, copies, span, parts = self._plan
         if len(results) < len(parts):
@@ -221,7 +240,7 @@ class Replicates(Sampler):
         means = np.zeros((copies.stop, *results[0][0].shape[1:]))
         moments = None
         if span.start or copies.start:
-            means[: self._copies] = self._means * (span.start / span.stop if span.start else 1)
+            means[: self._copies] = self._means[: copies.stop] * (span.start / span.stop if span.start else 1)
             moments = self.moments
         for (group, _), (part, part_moments) in zip(parts, results, strict=True):
             means[group.start : group.stop] += part

@@ -18,6 +18,7 @@ from mlquad.solver.second_opinion.points import far_points, typical_points
 from mlquad.solver.second_opinion.sides import Brief
 from mlquad.support.arrays import chunks
 from mlquad.support.checks import Array
+from mlquad.support.scaling import ratio
 from mlquad.support.streams import Stream
 
 _FEWEST_EVALUATIONS = 2048
@@ -31,10 +32,13 @@ _EVENTS_PER_ROW = 0.5
 _ROWS_FOR_EVENTS = 32
 _FAR_ROWS = 4
 _FAR_POINTS = 256
+# In more dimensions, too few far points have any weight.
+_MOST_FAR_DIM = 4
 # A bias matters from this share of the tolerance on. It is sure from this many standard errors, and while it is not,
-# the rows are added to, this many times in all.
+# the rows are added to, this many times in all. A smaller bias counts if it is likely.
 _NOTABLE_SHARE = 0.3
 _SURE_ERRORS = 3
+_LIKELY_ERRORS = 1
 _MOST_ROUNDS = 4
 
 
@@ -95,7 +99,12 @@ def rarity(problem: RulePair, seen: Tally, brief: Brief) -> float:
 def _gaps(problem: RulePair, level: int, rows: int, samples: int, stream: Stream) -> Array:
     """(rows, p): F of the pooled samples, less what the run makes of such a z."""
     integrand = problem.integrand
-    points, factors = typical_points(problem.outer, stream.child("outer"), rows)
+    outer = problem.outer
+    if integrand.log and outer.measure is not None and outer.dim <= _MOST_FAR_DIM:
+        # The bias of a log comes from unlikely z, whose peak the inner nodes seldom reach.
+        points, factors = far_points(outer.measure, stream.child("outer"), rows)
+    else:
+        points, factors = typical_points(outer, stream.child("outer"), rows)
     parts = []
     for span in chunks(range(rows), max(_MOST_SAMPLES // max(samples, problem.outer.dim * samples // 4), 1)):
         z = integrand.prepared(points[span.start : span.stop])
@@ -122,7 +131,8 @@ def find_plateau(
     size = problem.inner.size(level)
     evaluations = max(brief.allowance, _FEWEST_EVALUATIONS)
     samples = max(math.isqrt(int(evaluations // size)), _FEWEST_SAMPLES, int(_EVENTS_PER_ROW * rare / size))
-    samples = min(samples, _MOST_SAMPLES)
+    # The bias of a log lies in a few z rather than in rare values of phi, so it takes many z to find.
+    samples = _FEWEST_SAMPLES if problem.integrand.log and not rare else min(samples, _MOST_SAMPLES)
     rows = max(
         int(evaluations // problem.integrand.cost(size * samples)), _ROWS_FOR_EVENTS if rare else _FEWEST_ROWS
     )
@@ -133,10 +143,14 @@ def find_plateau(
         rows = int(moments.sums[0, 0])
         excess = np.abs(moments.mean) - known_bias
         is_notable = excess > _NOTABLE_SHARE * brief.target
-        is_sure = is_notable & (excess > _SURE_ERRORS * moments.deviation / math.sqrt(rows - 1))
-        if not is_notable.any():
-            return None
-        if is_sure.any() or (problem.has_one_level and number):
+        errors = ratio(np.maximum(excess, 0), moments.deviation / math.sqrt(rows - 1))
+        is_sure = is_notable & (errors > _SURE_ERRORS)
+        if is_sure.any() or not is_notable.any() or (problem.has_one_level and number):
             break
     assert moments is not None
-    return Plateau(np.abs(moments.mean) * is_notable, size * samples, bool(is_sure.any()))
+    is_real = is_notable | (errors > _LIKELY_ERRORS)
+    return (
+        Plateau(np.abs(moments.mean) * is_real, size * samples, bool(is_sure.any()))
+        if is_real.any()
+        else None
+    )

@@ -11,7 +11,7 @@ from mlquad.support.scaling import ratio
 # A change counts as a jump if it is the same after these two numbers of halvings. At a pole it would grow.
 _HALVINGS = (24, 36)
 # A segment is given up once its change is this small a share of the first one.
-_NEGLIGIBLE = 1e-3
+_NEGLIGIBLE = 0.02
 
 
 def largest_jumps(along: Callable[[Array, Array], Array], starts: Array, ends: Array, sections: int) -> Array:

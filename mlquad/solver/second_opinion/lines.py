@@ -51,7 +51,7 @@ class _Trapezoid(NamedTuple):
         if standard == "exponential":
             end = math.log(min(nats + 4 * size, 700))
             return cls(standard, -math.log(depth), end, 1 / (digits / 3.5 + 1.2 * math.sqrt(size)))
-        ends = -math.asinh(depth / math.pi), math.asinh(min(2 * nats, 36) / math.pi)
+        ends = -math.asinh(depth / math.pi), math.asinh(min(2 * nats, 34) / math.pi)
         return cls(standard, *ends, 1 / (digits / 3.6 + size / 2))
 
     @property

@@ -47,7 +47,7 @@ def far_points(measure: Measure, stream: Stream, count: int) -> tuple[Array, Arr
     scores = np.clip(scores, -_LARGEST_SCORE, _LARGEST_SCORE)
     squares = (scores**2).sum(axis=1, keepdims=True)
     log_ratios = squares * (1 - _WIDTHS**-2) / 2 - measure.dim * np.log(_WIDTHS)
-    return measure.from_scores(scores), len(_WIDTHS) * np.exp(-special.logsumexp(log_ratios, axis=1))
+    return measure.from_scores(scores), len(_WIDTHS) * np.exp(-np.logaddexp.reduce(log_ratios, axis=1))
 
 
 def extreme_rows(data: ObservedRows) -> tuple[Array, Array]:

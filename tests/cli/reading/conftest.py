@@ -1,6 +1,7 @@
 import pytest
 
-from mlquad.cli.reading.table import TableRequest, read_table
+from mlquad.cli.reading.request import TableRequest
+from mlquad.cli.reading.table import read_table
 
 
 @pytest.fixture(scope="session")

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import mlquad as mq
 from mlquad import cli
 from mlquad.cli.reading import cells
-from mlquad.cli.reading.table import TableRequest
+from mlquad.cli.reading.request import TableRequest
 
 CLEAN = mq.simulate_choices({"price": -1.0, "time": -0.5, "sd.price": 0.8}, 40, 4, seed=1)
 CLEAN = CLEAN.assign(
