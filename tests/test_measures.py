@@ -42,3 +42,37 @@ def test_moments(measure, mean, cov):
 def test_bad_input(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+@pytest.mark.parametrize(
+    "cov", [np.minimum.outer(*[np.arange(1.0, 7)] * 2), np.array([1.0, 9, 4, 0.5, 16, 2])]
+)
+def test_principal_components_come_largest_first(cov):
+    principal, plain = (
+        mq.Normal(6, np.arange(6), cov, factor=factor) for factor in ("principal", "cholesky")
+    )
+    axes = principal.from_standard(np.eye(6)) - principal.mean
+    assert np.allclose(axes.T @ axes, plain.cov)
+    assert np.allclose(axes @ axes.T, np.diag(np.linalg.eigvalsh(plain.cov)[::-1]))
+    cube = np.random.default_rng(0).random((20, 6))
+    points = principal.from_cube(cube)
+    assert np.allclose(principal.to_cube(points), cube)
+    assert np.allclose(
+        principal.log_density(points), stats.multivariate_normal(plain.mean, plain.cov).logpdf(points)
+    )
+    with pytest.raises(ValueError, match="factor must be one of"):
+        mq.Normal(2, factor="pca")
+
+
+def test_principal_components_pay_on_a_path():
+    times = np.arange(1, 53) / 52
+    principal, plain = (
+        mq.integrate(
+            lambda x: np.maximum(np.exp(0.2 * x).mean(axis=1) - 1, 0),
+            mq.Sobol(mq.Normal(52, cov=np.minimum.outer(times, times), factor=factor), 0),
+            atol=1e-4,
+        )
+        for factor in ("principal", "cholesky")
+    )
+    assert abs(principal.value - plain.value) <= principal.error + plain.error
+    assert 8 * principal.evaluations < plain.evaluations

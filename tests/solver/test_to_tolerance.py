@@ -263,9 +263,10 @@ def test_a_budget_that_ends_just_after_refining_keeps_the_better_run(monkeypatch
     shortfalls, solve = [], run.Run.solve
 
     def recording(self, *arguments, **keywords):
-        obstacle = solve(self, *arguments, **keywords)
-        shortfalls.extend([self.shortfall()] if self.is_started else [])
-        return obstacle
+        try:
+            return solve(self, *arguments, **keywords)
+        finally:
+            shortfalls.extend([self.shortfall()] if self.is_started else [])
 
     monkeypatch.setattr(run.Run, "solve", recording)
     p, last_was_worse = mq.problems.partial_information(), 0

@@ -112,8 +112,10 @@ def _integrate_boxes(
         highest = values.max(axis=0)
         sizes = np.maximum(highest, -lowest)
         scale = np.maximum(sizes if target is None else target, TINY)
-        sums = (rule.weights_and_null_rules @ values.reshape(len(values), -1)).reshape(-1, *lowest.shape)
-        means = sums[0]
+        # Without the centre's value, a null rule's large weights have less to round.
+        offsets = (values - values[0]).reshape(len(values), -1)
+        sums = (rule.weights_and_null_rules @ offsets).reshape(-1, *lowest.shape)
+        means = values[0] + sums[0]
         errors = np.abs(sums[1:3]).max(axis=0)
         along_axes = np.abs(sums[3::2]) + np.abs(sums[4::2])
         # Where no axis through the centre shows the error, it is in a corner, and the widest side is halved.

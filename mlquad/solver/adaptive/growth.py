@@ -15,6 +15,7 @@ from mlquad.levels.tails import geometric_tail, rounding, tail
 from mlquad.levels.tolerance import BELOW_ROUNDING, INTERRUPTED, ONLY_ZEROS, Tolerance, out_of_budget
 from mlquad.rules.hierarchy import Hierarchy
 from mlquad.solver.blocks.tally import AllowanceError
+from mlquad.solver.second_opinion.sides import FEW_LEVELS, no_finer_level
 from mlquad.support.checks import Array
 from mlquad.support.meter import Meter
 from mlquad.support.scaling import ratio
@@ -39,9 +40,7 @@ _NEGLIGIBLE = 1e-3
 # And as ratios: the error past the rules' last levels to the removable one, and that to what a batch would gain.
 _STUCK_PER_REMOVABLE = 10
 _REMOVABLE_PER_GAIN = 100
-# A rule with so few levels can end before even a smooth integrand has converged.
-_FEW_LEVELS = 4
-# Its few differences say little of a rate, so what is left is at least this multiple of the last.
+# A short rule's few differences say little of a rate, so what is left is at least this multiple of the last.
 _SHORT_TAIL = 2
 
 
@@ -73,13 +72,6 @@ def _moved(index: Index, direction: int, steps: int) -> Index:
 
 def _below(index: Index) -> list[Index]:
     return [_moved(index, direction, -1) for direction, level in enumerate(index) if level > 1]
-
-
-def _has_ended(rule: Hierarchy) -> str:
-    size = rule.size(rule.capped(64))
-    if (rule.max_level or 0) <= _FEW_LEVELS:
-        return f"{rule!r} has no finer level than its {size:,} nodes; Smolyak and Product go further"
-    return f"{rule!r} has no finer level; a step, a kink or a singularity suits Sobol or Subdivision better"
 
 
 class GrowingSum:
@@ -199,7 +191,7 @@ class GrowingSum:
                 if is_axis and len(line) == 1:
                     # One difference gives no rate. It can only show that a rule's last two levels are both exact.
                     return np.where(has_ended & (np.abs(line[0]) <= self._rounding), 0, np.inf)
-                if is_axis and has_ended and level <= _FEW_LEVELS:
+                if is_axis and has_ended and level <= FEW_LEVELS:
                     tails.append(
                         np.maximum(tail(line, self._rules[direction]), _SHORT_TAIL * np.abs(line[-1]))
                     )
@@ -243,7 +235,7 @@ class GrowingSum:
                 for level, rule in zip(index, self._rules, strict=True)
                 if not rule.has_level(level)
             )
-            return _has_ended(next(ended, self._rules[0]))
+            return no_finer_level(next(ended, self._rules[0]))
 
         batch: set[Index] = set()
         cost = 0

@@ -153,7 +153,8 @@ def _bias_at_step(base: Sampler, jump: Array) -> Array:
     """A share u of the z are still at the step, of probability p. They lie on both sides, so most biases cancel."""
     unsettled = base.unsettled / base.count
     probability = np.maximum(ratio(base.moments.deviation[0], jump) ** 2, unsettled / 4)
-    return _BIAS_AT_STEP * jump * unsettled * ratio(unsettled, probability)
+    # Once most z are at the step, nothing is known to cancel.
+    return jump * unsettled * np.minimum(_BIAS_AT_STEP * ratio(unsettled, probability) + unsettled**2, 0.5)
 
 
 def _bias(means: Array, errors: Array, finest: int, problem: RulePair) -> Array:

@@ -13,12 +13,13 @@ from mlquad.rules.hierarchy import Hierarchy
 from mlquad.rules.protocols import IndependentDraws
 from mlquad.solver.blocks.fresh import fresh_sums, mean_of_sums
 from mlquad.solver.blocks.integrand import NestedIntegrand
-from mlquad.solver.sampling.outer_function import local_shape
+from mlquad.solver.sampling.outer_function import LocalShape, local_shape
 from mlquad.support.checks import Array
 from mlquad.support.streams import Stream, to_unit
 
 # In standard errors of t.
 REACH = 3.0
+_CARE = 0.5
 # The chance to go on where F is flat or straight within reach. Below one half, all later stages together cost little.
 _SETTLED_CHANCE = 0.3
 
@@ -116,6 +117,11 @@ class Roulette:
         self._measure_noise(self._noise[kept] * 2.0**-self._screening.decay)
         return kept
 
+    def _shape(self) -> LocalShape:
+        # A misjudged row adds its weight to the noise, so heavier rows are judged with more care.
+        reach = REACH * np.sqrt(1 + _CARE * np.log(self._weights))
+        return local_shape(self._integrand, self._z, self._t, (self._noise.T * reach).T)
+
     def _outer(self, t: Array) -> Array:
         return self._integrand.apply(self._z, t, self._level, self._strict)
 
@@ -126,7 +132,7 @@ class Roulette:
         """The level's antithetic difference, which is zero wherever F is straight between the halves."""
         self._begin(self._screening.start(level), level)
         while self._level < level:
-            shape = local_shape(self._integrand, self._z, self._t, REACH * self._noise)
+            shape = self._shape()
             self._go_on(np.where(shape.is_straight, _SETTLED_CHANCE, 1))
             if not len(self._rows):
                 return self._zeros()
@@ -149,7 +155,7 @@ class Roulette:
         on_slope = 2.0 ** -(screening.decay + 0.4)
         at_step = min(2.0 ** (screening.decay - 0.82), 1)
         while True:
-            shape = local_shape(self._integrand, self._z, self._t, REACH * self._noise)
+            shape = self._shape()
             if self._level == self._top:
                 self._integrand.tally.unsettled += self._weights[~shape.is_smooth].sum()
                 return result

@@ -28,7 +28,7 @@ from mlquad.solver.sampling.samplers import (
     sampler_for,
 )
 from mlquad.solver.second_opinion.scatter import MISSED_EVENTS
-from mlquad.solver.second_opinion.sides import misses_a_feature
+from mlquad.solver.second_opinion.sides import misses_a_feature, no_finer_level
 from mlquad.support import checks
 from mlquad.support.checks import Array
 from mlquad.support.meter import Meter
@@ -237,11 +237,7 @@ class Run:
                 return NewStart("the outer rule is too coarse", finer_outer_rule=True)
             if (estimate.sure_outer_error > _FATAL_SHARE * target).any():
                 is_contradicted = np.any(self._review.floors.outer > _FATAL_SHARE * target)
-                return (
-                    misses_a_feature(self._outer)
-                    if is_contradicted
-                    else f"{self._outer!r} has no finer level"
-                )
+                return misses_a_feature(self._outer) if is_contradicted else no_finer_level(self._outer)
         share = _BIAS_SHARE if estimate.noise.any() else 1 - _OUTER_SHARE
         if self._problem.has_one_level:
             # Later rows go deeper, so more of them lower the bias too.
@@ -264,7 +260,7 @@ class Run:
     def _why_the_bias_stays(self) -> str:
         if np.any(self._review.floors.bias) and not self._inner.offers(Replicable):
             return misses_a_feature(self._inner)
-        return f"{self._inner!r} has no finer level"
+        return no_finer_level(self._inner)
 
     def _sample_more(self, estimate: MultilevelSum, target: Array) -> str | None:
         settled = (

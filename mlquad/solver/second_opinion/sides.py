@@ -28,6 +28,8 @@ _MOST_POINTS = 2**14
 _MOST_ANCHORS = 4096
 # Below this many nodes, the inner rule is simply evaluated again.
 _CHEAP_NODES = 256
+# A rule with so few levels can end before even a smooth integrand has converged.
+FEW_LEVELS = 4
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,13 @@ def misses_a_feature(rule: Hierarchy) -> str:
         f"random points disagree with {rule!r}, which misses a step, a kink, a narrow peak or an interaction; "
         "Sobol suits those better, and Subdivision in a few dimensions"
     )
+
+
+def no_finer_level(rule: Hierarchy) -> str:
+    size = rule.size(rule.capped(64))
+    if (rule.max_level or 0) <= FEW_LEVELS:
+        return f"{rule!r} has no finer level than its {size:,} nodes; Smolyak and Product go further"
+    return f"{rule!r} has no finer level; a step, a kink or a singularity suits Sobol or Subdivision better"
 
 
 class LineErrors(NamedTuple):
