@@ -55,6 +55,7 @@ _EXTREME_KURTOSIS = 400
 _LARGE_SHARE = 0.3
 # Values up to this many jumps are not a heavy tail, and two values are a jump once the rarer was seen this often.
 _JUMPS_IN_A_VALUE = 4
+_JUMPS_UNDER_ROULETTE = 20  # Its weights reach about this by design.
 _EVENTS_FOR_A_JUMP = 2.5
 # n nodes can miss a jump on a sliver of probability 4 / n. This standard error, times t, covers that.
 _ERROR_PER_JUMP = 1.6
@@ -200,7 +201,8 @@ def rests_on_few(base: Sampler, estimate: MultilevelSum) -> bool:
     limit = max(min(base.count / _FEW_VALUES, _EXTREME_KURTOSIS), base.count / _FEW_VALUES_IF_EXTREME)
     kurtosis = base.moments.kurtosis[0]
     # Rare values are harmless if they are no larger than a known jump, since the error's floor allows for those.
-    is_large = base.moments.deviation[0] * np.sqrt(np.abs(kurtosis)) > _JUMPS_IN_A_VALUE * estimate.jump
+    jumps = _JUMPS_UNDER_ROULETTE if base.setup.problem.has_one_level else _JUMPS_IN_A_VALUE
+    is_large = base.moments.deviation[0] * np.sqrt(np.abs(kurtosis)) > jumps * estimate.jump
     return not isinstance(base, Census) and bool(
         np.any((share > _LARGE_SHARE) & (kurtosis > limit) & is_large)
     )
