@@ -1,7 +1,7 @@
-"""Pointwise integrands, compiled into one loop over a block of nodes."""
+"""Pointwise functions that run as vector code."""
 
 import functools
-import threading
+import types
 from collections.abc import Callable
 from typing import Any
 
@@ -12,12 +12,13 @@ from mlquad.support.checks import Array
 
 
 def compiled(phi: Callable[..., Any]) -> Callable[..., Array]:
-    """Compile a pointwise `phi(u, z)` with numba. `u` and `z` are 1-D; it returns a number, or k of them.
+    """Compile a function of one point: `phi(u, z)`, `f(x)`, or an estimator's `log_phi(u, z, theta)`.
 
-    The whole of phi runs in one loop without temporary arrays, on all cores. If u enters only through
-    indexing, arithmetic, exp, log, log1p, sqrt, sin, cos, abs, min and max, each instruction works on
-    16 nodes at once. Anything else that numba compiles, such as a branch on u or a scratch array,
-    runs one node at a time. `f(x)` for `integrate`, and the estimators' `phi(u, z, theta)`, work likewise.
+    The arguments are 1-D arrays, and it returns a number or k of them. Each integral or fit calls it once on
+    symbols, so it sees the present values of what it captures. That trace is differentiated exactly and becomes
+    code for 16 nodes at a time, which is checked against Python at a few points. It covers ordinary NumPy and
+    scipy.special on small arrays; docs/own-likelihood.md has the list. What cannot be traced is compiled by
+    numba, or else runs as Python, with derivatives by differences. The result or the summary then says why.
 
     >>> @mq.compiled
     ... def phi(u, z):
@@ -27,63 +28,60 @@ def compiled(phi: Callable[..., Any]) -> Callable[..., Array]:
     1.317902
     """
     checks.function("phi", phi)
-    return phi if is_compiled(phi) else _Compiled(getattr(phi, "py_func", phi))
+    return phi if isinstance(phi, Compiled) else Compiled(getattr(phi, "py_func", phi))
 
 
 def is_compiled(function: object) -> bool:
-    return isinstance(function, _Compiled)
+    return isinstance(function, Compiled) or getattr(function, "takes_blocks_of_points", False)
 
 
-class _Compiled:
-    """Has the array signature of a plain integrand, so the solver need not know the difference."""
+def for_one_call(function: Callable[..., Any]) -> Callable[..., Any]:
+    """What an integral or a fit keeps. A compiled function reads what it captures once, at its first use."""
+    if not isinstance(function, Compiled):
+        return function
+    from mlquad.compiler.evaluator import Evaluator
+
+    return Evaluator(function)
+
+
+class Compiled:
+    """Has the array signature of a plain integrand too."""
 
     def __init__(self, pointwise: Callable[..., Any]) -> None:
         functools.update_wrapper(self, pointwise)
-        self._pointwise = pointwise
-        self._kernels: dict[tuple[int, ...], Any] = {}
-        self._lock = threading.Lock()
+        self.py_func = pointwise
+        self.name = getattr(pointwise, "__name__", "the function")
+        self.fused_loops: dict[Any, Any] = {}  # numba is too slow to run for every integral
 
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle
 
-        return _restore, (cloudpickle.dumps(_by_value(self._pointwise)),)
+        return _restore, (cloudpickle.dumps(by_value(self.py_func)),)
 
-    def __call__(self, u: Array, z: Array | None = None, theta: Array | None = None) -> Array:
-        u = np.asarray(u, dtype=float)
-        arity = len([each for each in (u, z, theta) if each is not None])
-        if u.ndim == 1:
-            return self._pointwise(*(u, z, theta)[:arity])
-        if z is None:
-            u = u[None]
-            z = np.zeros((1, 1, 1))
-        else:
-            z = np.array(z, dtype=float, order="C")
-        if u.ndim != 3 or z.ndim != 3 or z.shape[1] != 1 or len(u) not in (1, len(z)):
-            raise ValueError(f"expected u (n or 1, m, dim) and z (n, 1, dim), got {u.shape} and {z.shape}")
-        theta = np.zeros(1) if theta is None else np.array(theta, dtype=float)
-        values = self._kernel([u[0, 0], z[0, 0], theta][:arity])(u, z[:, 0], theta)
-        return values[0] if arity == 1 else values
-
-    def _kernel(self, arguments: list[Array]) -> Any:
-        from mlquad.compiler.fused import FusedLoop
-
-        key = tuple(map(len, arguments))
-        with self._lock:
-            if key not in self._kernels:
-                self._kernels[key] = FusedLoop(self._pointwise, [each.copy() for each in arguments])
-            return self._kernels[key]
+    def __call__(self, *arguments: Any, **keywords: Any) -> Array:
+        if keywords or np.ndim(arguments[0]) < 2:
+            is_list = [isinstance(each, list | tuple) for each in arguments]
+            as_arrays = [
+                np.array(each, dtype=float) if own else each
+                for each, own in zip(arguments, is_list, strict=True)
+            ]
+            return self.py_func(*as_arrays, **keywords)
+        return for_one_call(self)(*arguments)
 
 
-def _by_value(function: Any) -> Any:
+def by_value(function: Any) -> Any:
     """A copy that pickle cannot look up by name, since that name now holds the compiled version."""
-    twin = type(function)(
+    if not isinstance(function, types.FunctionType):
+        return function
+    twin = types.FunctionType(
         function.__code__, function.__globals__, None, function.__defaults__, function.__closure__
     )
+    twin.__kwdefaults__ = function.__kwdefaults__
     twin.__qualname__ = f"<compiled>.{function.__name__}"
     return twin
 
 
-def _restore(pickled: bytes) -> _Compiled:
+def _restore(pickled: bytes) -> Compiled:
     import pickle
 
-    return _Compiled(pickle.loads(pickled))
+    return Compiled(pickle.loads(pickled))

@@ -1,11 +1,15 @@
-"""The numba loops behind `compiled`."""
+"""A numba loop for a pointwise function that cannot be traced."""
 
-from collections.abc import Callable
+import contextlib
+import hashlib
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import cloudpickle
 import numba
 import numpy as np
 
+from mlquad.compiler.compiled import Compiled, by_value
 from mlquad.compiler.kernels import in_blocks
 from mlquad.compiler.lane_math import WIDTH
 from mlquad.compiler.lanes import as_lanes
@@ -15,56 +19,69 @@ from mlquad.support.checks import Array
 _jit = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
+def fused_loop(
+    function: Compiled, point: Sequence[Array], trailing: tuple[int, ...], is_random: bool, is_stale: bool
+) -> "FusedLoop | None":
+    """None if numba cannot compile it. numba freezes what a function captures, so a loop is kept only while that lasts."""
+    captured = None
+    with contextlib.suppress(Exception):  # What cannot be pickled gets a new loop every time.
+        captured = hashlib.sha256(cloudpickle.dumps(by_value(function.py_func))).digest()
+    key = tuple(map(len, point))
+    earlier, loop = function.fused_loops.get(key, (None, None))
+    if is_stale or captured is None or captured != earlier:
+        try:
+            loop = FusedLoop(function, point, trailing, is_random)
+        except (numba.core.errors.NumbaError, numba.core.errors.UnsupportedBytecodeError, TypeError):
+            loop = None
+        function.fused_loops[key] = captured, loop
+    return loop
+
+
 class FusedLoop:
     """Evaluates phi on u (1 or n, m, inner dim) and z (n, outer dim), in SIMD lanes if phi allows it."""
 
-    def __init__(self, pointwise: Callable[..., Any], arguments: list[Array]) -> None:
-        """`arguments` are examples of u, and of z and theta if phi takes them."""
-        self._name = getattr(pointwise, "__name__", "phi")
-        self._trailing = self._probe(pointwise, arguments)
-        function = _jit(pointwise)
-        if len(arguments) == 1:
-            phi = _jit(lambda u, z, theta: function(u))
-        elif len(arguments) == 2:
-            phi = _jit(lambda u, z, theta: function(u, z))
+    def __init__(
+        self, function: Compiled, point: Sequence[Array], trailing: tuple[int, ...], is_random: bool
+    ) -> None:
+        self._name = function.name
+        self._trailing = trailing
+        own = _jit(function.py_func)
+        if len(point) == 1:
+            phi = _jit(lambda u, z, theta: own(u))
+        elif len(point) == 2:
+            phi = _jit(lambda u, z, theta: own(u, z))
         else:
-            phi = function
-        components = _jit(lambda u, z, theta: (phi(u, z, theta),)) if self._trailing == () else phi
-        self._loop = _loop(components, _jit(lambda array: as_lanes(array)))
-        self.width = WIDTH
-        u, z, theta = [*arguments, np.zeros(1), np.zeros(1)][:3]
-        try:
-            self(u[None, None], z[None], theta)
-        except Exception:  # numba reports what lanes cannot do through many kinds of error.
-            self._loop = _loop(components, _jit(lambda array: array))
-            self.width = 1
-
-    def _probe(self, pointwise: Callable[..., Any], arguments: list[Array]) -> tuple[int, ...]:
-        """One call with bounds checks: compiled code would read past a short u or z in silence."""
-        try:
-            returned = numba.njit(boundscheck=True, error_model="numpy")(pointwise)(*arguments)
-            shape = np.shape(returned)
-        except IndexError:
-            sizes = " and ".join(str(len(each)) for each in arguments)
-            raise ValueError(
-                f"{self._name} indexes out of bounds; its arguments have {sizes} entries"
-            ) from None
-        except numba.core.errors.NumbaError as error:
-            raise TypeError(f"numba cannot compile {self._name}, which gets 1-D arrays:\n{error}") from None
-        if len(shape) > 1 or np.asarray(returned).dtype.kind not in "fiub":
-            raise ValueError(f"{self._name} returned shape {shape}, but expected a real number or k of them")
-        return shape
+            phi = own
+        components = _jit(lambda u, z, theta: (phi(u, z, theta),)) if trailing == () else phi
+        on_copies = _jit(lambda u, z, theta: components(u.copy(), z.copy(), theta.copy()))
+        u, z, theta = [*point, np.zeros(1), np.zeros(1)][:3]
+        # Arguments are shared between points, so they are read-only, and a function that writes to them gets copies.
+        # In lanes, one random draw would serve all 16 nodes.
+        attempts = [(components, WIDTH), (components, 1), (on_copies, 1)][is_random:]
+        for attempt in attempts:
+            self.width = attempt[1]
+            view = _jit(lambda array: as_lanes(array)) if self.width > 1 else _jit(lambda array: array)
+            self._loop = _loop(attempt[0], view)
+            try:
+                self(u[None, None], z[None], theta)
+                return
+            except Exception:  # numba reports what it cannot do through many kinds of error.
+                if attempt is attempts[-1]:
+                    raise
 
     def __call__(self, u: Array, z: Array, theta: Array) -> Array:
         m = u.shape[1]
         grouped = in_blocks(u.mT) if self.width > 1 else np.array(u, order="C")
         out = np.empty((len(z), *(self._trailing or (1,)), grouped.shape[1] * self.width))
-        if not self._loop(grouped, z, theta, out):
+        shared = [np.ascontiguousarray(each).view(np.ndarray) for each in (grouped, z, theta)]
+        for array in shared:
+            array.flags.writeable = False
+        if not self._loop(*shared, out):
             raise ValueError(f"{self._name} must return {self._trailing[0]} components at every point")
         return out[:, :, :m].transpose(0, 2, 1) if self._trailing else out[:, 0, :m]
 
 
-def _loop(components: Any, view: Any) -> Any:
+def _loop(components: Any, view: Any) -> Callable[..., bool]:
     @numba.njit(nogil=True)
     def loop(grouped: Array, z: Array, theta: Array, out: Array) -> bool:
         u = view(grouped)

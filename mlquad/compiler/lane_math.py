@@ -4,6 +4,7 @@ numba calls the C library once per element for exp and log, which stops a loop f
 These versions are good to about two units in the last place and keep IEEE's special values.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -23,6 +24,24 @@ _LOG2_HIGH = math.floor(math.log(2) * 2**32) / 2**32
 _LOG2_LOW = 1.9082149292705877e-10
 
 
+def splat(number: float) -> Any:
+    """A constant vector. Writing one out takes longer than most instructions do, so they are kept."""
+    return _splat(float(number).hex())
+
+
+@functools.lru_cache(maxsize=4096)
+def _splat(digits: str) -> Any:
+    return REALS([ir.DoubleType()(float.fromhex(digits))] * WIDTH)
+
+
+_FIRST_LANE = ir.VectorType(ir.IntType(32), WIDTH)(None)
+
+
+def broadcast(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(REALS(ir.Undefined), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, _FIRST_LANE)
+
+
 class Vector:
     """An LLVM vector of doubles with Python's operators, so that formulas read as formulas."""
 
@@ -31,7 +50,7 @@ class Vector:
         self.value = value
 
     def lift(self, other: "Vector | float") -> "Vector":
-        return other if isinstance(other, Vector) else Vector(self.builder, REALS([float(other)] * WIDTH))
+        return other if isinstance(other, Vector) else Vector(self.builder, splat(other))
 
     def _emit(self, instruction: str, other: "Vector | float") -> "Vector":
         value = getattr(self.builder, instruction)(self.value, self.lift(other).value, flags=("contract",))
@@ -58,6 +77,10 @@ class Vector:
     def test(self, relation: str, other: "Vector | float") -> Any:
         """A mask, false where either side is NaN."""
         return self.builder.fcmp_ordered(relation, self.value, self.lift(other).value)
+
+    @property
+    def is_nan(self) -> Any:
+        return self.builder.fcmp_unordered("uno", self.value, self.value)
 
     def unless(self, mask: Any, replacement: "Vector | float") -> "Vector":
         return Vector(self.builder, self.builder.select(mask, self.lift(replacement).value, self.value))
@@ -106,6 +129,7 @@ def any_lane(builder: Any, mask: Any) -> Any:
     return builder.icmp_unsigned("!=", builder.bitcast(mask, ir.IntType(WIDTH)), ir.IntType(WIDTH)(0))
 
 
+@functools.cache
 def _integers(value: int) -> Any:
     return INTEGERS([value] * WIDTH)
 

@@ -65,9 +65,7 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _broadcast(context: Any, builder: Any, from_type: Any, to_type: Any, value: Any) -> Any:
-    number = context.cast(builder, value, from_type, types.float64)
-    first = builder.insert_element(REALS(ir.Undefined), number, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+    return lane_math.broadcast(builder, context.cast(builder, value, from_type, types.float64))
 
 
 for _scalar in _SCALARS:
@@ -94,7 +92,7 @@ def _define(functions: tuple[Any, ...], arity: int, formula: Callable[..., Vecto
 
 
 def _keeping_nan(choose: Callable[[Vector, Vector], Vector]) -> Callable[[Vector, Vector], Vector]:
-    return lambda x, y: choose(x, y).unless(y.builder.fcmp_unordered("uno", y.value, y.value), y)
+    return lambda x, y: choose(x, y).unless(y.is_nan, y)
 
 
 _define((operator.add, operator.iadd), 2, operator.add)

@@ -24,7 +24,7 @@ from mlquad.solver.advice import suggest_centring
 from mlquad.solver.blocks.integrand import NestedIntegrand, OuterValueError, PlainIntegrand
 from mlquad.solver.blocks.pointwise import check_pointwise
 from mlquad.solver.fixed_sum import sum_index_set
-from mlquad.solver.result import Result, with_skipped_levels
+from mlquad.solver.result import Result, with_path_of, with_skipped_levels
 from mlquad.solver.sampling.differences import RulePair
 from mlquad.solver.sampling.multilevel import solve_by_sampling
 from mlquad.support import checks
@@ -107,7 +107,7 @@ def nested_integrate(
         else:
             result = _to_tolerance(integrand, outer, inner, tolerance, meter)
     suggest_centring(integrand, inner, is_final=True, has_failed=not result.converged)
-    return result
+    return with_path_of(integrand.phi, result)
 
 
 def integrate(
@@ -133,19 +133,30 @@ def integrate(
     """
     integrand = PlainIntegrand(f)
     with Meter(max_evaluations, progress, executor) as meter:
-        if isinstance(rule, Subdivision) and level is None:
-            tolerance = Tolerance.of(atol, rtol)
-            check_pointwise(integrand, independent_rule(rule.measure), NO_INNER_RULE, meter, is_fixed=False)
-            return solve_by_region(integrand, rule, tolerance, meter)
-        rule = as_hierarchy("rule", rule)
-        if level is not None:
-            _refuse_tolerance("level", atol, rtol)
-            depths = staircase(checks.integer("level", level), 1, "full", rule, NO_INNER_RULE)
-            return sum_index_set(integrand, rule, NO_INNER_RULE, depths, f"level {level}", meter)
-        if (asked := _tolerance_for(rule, NO_INNER_RULE, atol, rtol)) is None:
-            return sum_index_set(integrand, rule, NO_INNER_RULE, [1], "this quadrature", meter)
-        check_pointwise(integrand, rule, NO_INNER_RULE, meter, is_fixed=False)
-        return _to_tolerance(integrand, rule, NO_INNER_RULE, asked, meter)
+        return with_path_of(integrand.phi, _integrate(integrand, rule, level, atol, rtol, meter))
+
+
+def _integrate(
+    integrand: PlainIntegrand,
+    rule: Rule | Quadrature | Subdivision,
+    level: int | None,
+    atol: float | None,
+    rtol: float | None,
+    meter: Meter,
+) -> Result:
+    if isinstance(rule, Subdivision) and level is None:
+        tolerance = Tolerance.of(atol, rtol)
+        check_pointwise(integrand, independent_rule(rule.measure), NO_INNER_RULE, meter, is_fixed=False)
+        return solve_by_region(integrand, rule, tolerance, meter)
+    rule = as_hierarchy("rule", rule)
+    if level is not None:
+        _refuse_tolerance("level", atol, rtol)
+        depths = staircase(checks.integer("level", level), 1, "full", rule, NO_INNER_RULE)
+        return sum_index_set(integrand, rule, NO_INNER_RULE, depths, f"level {level}", meter)
+    if (asked := _tolerance_for(rule, NO_INNER_RULE, atol, rtol)) is None:
+        return sum_index_set(integrand, rule, NO_INNER_RULE, [1], "this quadrature", meter)
+    check_pointwise(integrand, rule, NO_INNER_RULE, meter, is_fixed=False)
+    return _to_tolerance(integrand, rule, NO_INNER_RULE, asked, meter)
 
 
 def _refuse_tolerance(name: str, atol: float | None, rtol: float | None) -> None:

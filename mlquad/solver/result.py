@@ -45,6 +45,7 @@ class Result:
     converged: bool
     evaluations: int
     _rows: tuple[LevelRow, ...] = field(default=())
+    _note: str = ""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "error", plain(np.broadcast_to(self.error, np.shape(self.value))))
@@ -73,7 +74,7 @@ class Result:
 
         error = " (no error estimate)" if np.isnan(self.error).all() else f" +/- {text(self.error, 2)}"
         status = "" if self.converged else ", NOT converged"
-        return f"{text(self.value, 12)}{error}, {self.evaluations:,} evaluations{status}"
+        return f"{text(self.value, 12)}{error}, {self.evaluations:,} evaluations{status}{self._note}"
 
 
 def plain(numbers: Any) -> float | Array:
@@ -111,3 +112,10 @@ def with_skipped_levels(result: Result, skipped: int) -> Result:
     """Numbers the inner levels as the user's rule does, after a run that left out its coarsest ones."""
     rows = tuple(row._replace(inner_level=row.inner_level + skipped) for row in result._rows)
     return replace(result, _rows=rows)
+
+
+def with_path_of(function: object, result: Result) -> Result:
+    """Makes the result say so if a compiled function could not be traced."""
+    if getattr(function, "why_not_traced", None) is None:
+        return result
+    return replace(result, _note=f" ({vars(function)['path']})")

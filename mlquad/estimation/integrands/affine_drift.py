@@ -38,10 +38,18 @@ def drifted_means(
         return found
     controls -= controls @ weights[..., None]
     weighted = controls * weights[:, None]
+    return found._replace(
+        couplings=best_couplings(weighted @ controls.mT, weighted @ scores.mT, (weights**2).sum(axis=1))
+    )
+
+
+def best_couplings(spread: Array, with_scores: Array, squared_weights: Array) -> Array:
+    """From the controls' covariance, and theirs with the scores."""
     # The controls' variances are at least about 1. This ridge keeps few effective nodes from overfitting them.
-    ridge = 0.02 + controls.shape[1] * (weights**2).sum(axis=1)
-    spread = weighted @ controls.mT + ridge[:, None, None] * np.eye(controls.shape[1])
-    return found._replace(couplings=np.nan_to_num(-np.linalg.solve(spread, weighted @ scores.mT)))
+    ridge = 0.02 + spread.shape[1] * squared_weights
+    return np.nan_to_num(
+        -np.linalg.solve(spread + ridge[:, None, None] * np.eye(spread.shape[1]), with_scores)
+    )
 
 
 def _map(couplings: Array, change: Array, dim: int) -> tuple[Array, Array]:

@@ -40,7 +40,7 @@ class IndexLikelihood(Likelihood):
         return self.data
 
     def sum_over_nodes(self, theta: Array, units: Array, nodes: Nodes, wants_derivatives: bool) -> LoopOutput:
-        points, log_weights, signs = _padded(nodes)
+        points, log_weights, signs = padded_to_lanes(nodes)
         rows, columns = self.mixing.pairs
         extra = self.mixing.derived_features(points)
         pairs = len(rows)
@@ -108,7 +108,7 @@ class IndexLikelihood(Likelihood):
         if not batch.is_centred:
             to_scores = to_scores[:count]
             bends = bends[:, :count, :count]
-        hessian = _sandwiched(out.curvature, to_scores[:, :pairs]) / masses[:, None, None]
+        hessian = sandwiched(out.curvature, to_scores[:, :pairs]) / masses[:, None, None]
         hessian += np.tensordot(mean[:, :pairs], bends, 1)
         # The standard normal density's own curvature.
         hessian[:, count:, count:] -= np.eye(len(to_scores) - count)
@@ -117,13 +117,13 @@ class IndexLikelihood(Likelihood):
             evaluations=len(batch.units) * nodes.size,
             shares=first[..., -1],
             scores=first[..., :-1] @ to_scores.T,
-            score_covariance=_sandwiched(covariance, to_scores),
+            score_covariance=sandwiched(covariance, to_scores),
             hessian=hessian,
             moments=(mean[:, pairs:], covariance[:, pairs:, pairs:], masses**2 / out.squares),
         )
 
 
-def _padded(nodes: Nodes) -> list[Array]:
+def padded_to_lanes(nodes: Nodes) -> list[Array]:
     """Contiguous points, log weights and signs, with weightless repeats of the last node to fill the lanes."""
     points = nodes.points
     log_weights = nodes.log_weights
@@ -136,7 +136,9 @@ def _padded(nodes: Nodes) -> list[Array]:
     return [np.require(array, float, ["C", "W"]) for array in (points, log_weights, signs)]
 
 
-def _sandwiched(symmetric: Array, bread: Array) -> Array:
+def sandwiched(symmetric: Array, bread: Array) -> Array:
     """bread @ matrix @ bread.T for a stack of matrices, as two large products."""
+    if not bread.size:
+        return np.zeros((len(symmetric), len(bread), len(bread)))
     half = (symmetric.reshape(-1, bread.shape[1]) @ bread.T).reshape(len(symmetric), -1, len(bread))
     return (half.mT.reshape(-1, bread.shape[1]) @ bread.T).reshape(len(symmetric), len(bread), -1)

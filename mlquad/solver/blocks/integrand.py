@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from mlquad.compiler.compiled import for_one_call
 from mlquad.levels.log_sums import ScaledSum
 from mlquad.levels.user_calls import block_size, broadcast_values, values_by_row
 from mlquad.solver.blocks.ladder import Ladder
@@ -44,8 +45,8 @@ class NestedIntegrand:
     def __init__(self, F: Callable[..., Any], phi: Callable[..., Any], log: bool) -> None:
         checks.function("F", F)
         checks.function("phi", phi)
-        self.F = F
-        self.phi = phi
+        self.phi = for_one_call(phi)
+        self.F = self.phi if F is phi else F
         self.log = log
         self.trailing: dict[str, tuple[int, ...]] = {}  # each function's component axis
         self.tally = Tally()

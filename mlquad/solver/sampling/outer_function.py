@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mlquad.levels.jump_search import largest_jumps
 from mlquad.levels.tails import rounding
 from mlquad.solver.blocks.integrand import NestedIntegrand
-from mlquad.solver.second_opinion.jumps import largest_jumps
 from mlquad.support.checks import Array
 from mlquad.support.scaling import ratio
 

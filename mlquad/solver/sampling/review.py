@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mlquad.levels.jump_search import largest_jumps
 from mlquad.levels.tolerance import Tolerance
 from mlquad.measures import Measure
 from mlquad.rules.protocols import CubePoints, HasLines, ObservedRows, Replicable
@@ -16,7 +17,6 @@ from mlquad.solver.sampling.differences import Level, RulePair
 from mlquad.solver.sampling.level_statistics import Floors, MultilevelSum
 from mlquad.solver.sampling.samplers import Census, Replicates, Sampler, SamplingSetup
 from mlquad.solver.second_opinion.deep import find_plateau, rarity
-from mlquad.solver.second_opinion.jumps import largest_jumps
 from mlquad.solver.second_opinion.points import stratified_cube
 from mlquad.solver.second_opinion.scatter import SEARCH_POINTS, Claim, FarValues, outlying_rows
 from mlquad.solver.second_opinion.sides import Brief, allowance_for, inner_error, line_errors, scatter_error
