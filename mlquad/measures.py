@@ -224,11 +224,11 @@ class Normal(Measure):
 
 
 def _principal_factor(cholesky: Array) -> Array:
-    """From the singular values of L, which keep small variances better than the eigenvalues of L L' do."""
-    axes, deviations, _ = np.linalg.svd(cholesky)
+    """L times a rotation, which keeps L L' to rounding however far apart the variances are."""
+    axes, _, rotation = np.linalg.svd(cholesky)
     # An axis's sign is arbitrary, and would differ between versions of LAPACK.
     leading = (np.abs(axes) > np.abs(axes).max(axis=0) / 2).argmax(axis=0)
-    return axes * np.sign(axes[leading, np.arange(len(axes))]) * deviations
+    return cholesky @ rotation.T * np.sign(axes[leading, np.arange(len(axes))])
 
 
 class Exponential(Measure):

@@ -76,3 +76,10 @@ def test_principal_components_pay_on_a_path():
     )
     assert abs(principal.value - plain.value) <= principal.error + plain.error
     assert 8 * principal.evaluations < plain.evaluations
+
+
+def test_principal_components_keep_the_smallest_variance():
+    sd = np.array([1e-9, 1, 1e9, 1e3])
+    correlations = 0.5 + 0.5 * np.eye(4)
+    axes = mq.Normal(4, cov=correlations * np.outer(sd, sd), factor="principal").from_standard(np.eye(4)) / sd
+    assert_allclose(axes.T @ axes, correlations, atol=1e-13)

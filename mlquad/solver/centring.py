@@ -4,6 +4,7 @@ The pilot starts from several points, and from a mode that it predicts from z. A
 the pilot's z needed. Unless one peak of a plain shape is all there is, some nodes also stay on the population.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -32,6 +33,10 @@ _FEWEST_ROWS = 16
 # The peaks that are not searched for may cost this share of the tolerance, or of the second figure if that is smaller.
 _LOST_SHARE = 0.05
 _COARSEST_PRECISION = 0.02
+# The searches go on doubling while the last ones added this much, up to this many more, and within this part of the budget.
+_LOSS_OF_MANY_PEAKS = 0.02
+_MOST_ORIGINS = 64
+_BUDGET_PER_SEARCHES = 3
 _BUDGET_PER_PILOT = 8
 _STEPS_PER_SEARCH = 12
 # The shape is plain if, among this many centred nodes, the largest has less than this share in nearly every z.
@@ -71,19 +76,35 @@ def centred(
 
     z = typical_points(outer, stream, rows)[0]
 
+    def pilot_cost(found: list[list[Modes]]) -> float:
+        """Of one search for one z."""
+        return sum(modes.evaluations for own in found for modes in own) / len(found[0]) / rows
+
     def searched(plan: SearchPlan) -> list[list[Modes]]:
         with CentredIntegrand(integrand, outer.dim, inner, plan).metered(meter) as pilot:
             return pilot.searches(z)
 
     found = searched(thorough)
+    allowed_loss = _LOST_SHARE * min(precision, _COARSEST_PRECISION)
+    # Where there are several peaks there may be many. The searches double until the new ones find nothing more.
+    has_found_more = _loss(found)([0]) > allowed_loss
+    further = _further_origins(dim, stream.child("further"))
+    while has_found_more and len(further):
+        extra, further = np.split(further, [len(origins)])
+        if rows * len(extra) * pilot_cost(found) > meter.remaining / _BUDGET_PER_SEARCHES:
+            break
+        found = [old + new for old, new in zip(found, searched(SearchPlan(extra)), strict=True)]
+        has_found_more = _loss(found)(list(range(len(origins)))) > _LOSS_OF_MANY_PEAKS
+        origins = np.concatenate([origins, extra])
     plan = _predicting(z, [_best(own) for own in found]) or SearchPlan(origins[:0])
     predicts = plan.regression is not None
     if predicts:
         found = [first + others for first, others in zip(searched(plan), found, strict=True)]
-    chosen = _needed_searches(found, _LOST_SHARE * min(precision, _COARSEST_PRECISION))
+    chosen = _needed_searches(found, allowed_loss)
     found = [[own[k] for k in chosen] for own in found]
     plan = replace(
         plan,
+        misses_peaks=has_found_more and _loss(found)([0]) > _LOSS_OF_MANY_PEAKS,
         origins=origins[[k - predicts for k in chosen if k >= predicts]],
         search_cost=sum(modes.evaluations for own in found for modes in own) // rows,
         components=sum(is_needed.mean() for _, is_needed in distinct_modes(found)),
@@ -95,8 +116,17 @@ def centred(
     return CentredIntegrand(integrand, outer.dim, inner, plan)
 
 
-def _needed_searches(found: list[list[Modes]], allowed_loss: float) -> list[int]:
-    """The first search, and as few others as keep the mean loss in the log of the inner integral this small."""
+def _further_origins(dim: int, stream: Stream) -> Array:
+    """Each orthant in turn as far as they go, since a symmetry in sign is the commonest cause of many peaks."""
+    generator = stream.generator()
+    signs = generator.choice([-1.0, 1.0], (_MOST_ORIGINS, dim))
+    varied = min(dim, _MOST_ORIGINS.bit_length() - 1)
+    signs[:, :varied] = 1 - 2 * (np.arange(_MOST_ORIGINS)[:, None] >> np.arange(varied) & 1)
+    return signs * generator.uniform(0.3, 2.2, signs.shape)
+
+
+def _loss(found: list[list[Modes]]) -> Callable[[list[int]], float]:
+    """From some of the searches, to the mean loss in the log of the inner integral if only those were made."""
     shares = []
     is_covered = []  # for each component of phi: (searches, modes, rows)
     for searches in found:
@@ -105,11 +135,18 @@ def _needed_searches(found: list[list[Modes]], allowed_loss: float) -> list[int]
         ]
         shares.append(special.softmax(np.maximum(masses, -1e300), axis=0))
         is_covered.append([[covers(one, other) for other in searches] for one in searches])
+    covered = np.array(is_covered)
 
     def loss(chosen: list[int]) -> float:
-        kept = (np.array(shares) * np.array(is_covered)[:, chosen].any(axis=1)).sum(axis=1)
+        kept = (np.array(shares) * covered[:, chosen].any(axis=1)).sum(axis=1)
         return float(-np.log(np.maximum(kept, 1e-300)).mean(axis=1).min())
 
+    return loss
+
+
+def _needed_searches(found: list[list[Modes]], allowed_loss: float) -> list[int]:
+    """The first search, and as few others as keep the loss this small."""
+    loss = _loss(found)
     chosen = [0]
     while loss(chosen) > allowed_loss and len(chosen) < len(found[0]):
         options = [sorted([*chosen, k]) for k in range(len(found[0])) if k not in chosen]

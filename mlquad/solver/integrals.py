@@ -6,6 +6,7 @@ one is a finite sample, and otherwise grow an index set.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from mlquad.levels.index_sets import check_index_options, optimal_sigma, staircase
@@ -106,6 +107,9 @@ def nested_integrate(
             result = sum_index_set(integrand, outer, inner, depths, request, meter)
         else:
             result = _to_tolerance(integrand, outer, inner, tolerance, meter)
+    if integrand.doubt is not None:
+        checks.warn(f"not converged: {integrand.doubt}.")
+        result = replace(result, error=math.nan, converged=False)
     suggest_centring(integrand, inner, is_final=True, has_failed=not result.converged)
     return with_path_of(integrand.phi, result)
 

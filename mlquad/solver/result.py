@@ -97,10 +97,11 @@ def result_to_tolerance(
     # Pilot runs and abandoned attempts are booked on the first level, so that costs add up.
     rows[0] = rows[0]._replace(cost=meter.spent - sum(row.cost for row in rows[1:]))
     if obstacle is not None:
-        needs_atol = tolerance.atol == 0 and np.any(np.abs(value) <= error)
+        needs_atol = tolerance.atol == 0 and np.any((np.abs(value) <= error) & np.isfinite(error))
         hint = " A value near zero needs atol." if needs_atol else ""
+        size = f"error {np.max(error):.2g}" if np.isfinite(error).all() else "no estimate of its error"
         checks.warn(
-            f"not converged: {obstacle}. The result is the best so far, with error {np.max(error):.2g} "
+            f"not converged: {obstacle}. The result is the best so far, with {size} "
             f"for atol={tolerance.atol:g} and rtol={tolerance.rtol:g}.{hint}"
         )
     return Result(

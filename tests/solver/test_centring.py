@@ -115,3 +115,31 @@ def test_bad_input(inner, log, message):
         mq.nested_integrate(
             lambda z, t: t, lambda u, z: (u * z)[..., 0], gauss(LINE), inner, log=log, centre=True
         )
+
+
+@pytest.mark.parametrize("sd", [[0.01, 1], [1, 0.01]])
+def test_a_narrow_peak_does_not_stand_in_for_a_wide_one(sd):
+    def phi(u, z):
+        return -0.5 * ((z[..., :1] - u) / sd + z[..., 1:]) ** 2
+
+    problem = mq.problems.NestedProblem(lambda z, t: -0.5 * z[:, 1:] ** 2 - t, phi, mq.Normal(2), LINE, np.nan)
+    result = solve(problem, centre=True, atol=3e-2)
+    assert (np.abs(result.value - np.log1p(np.power(sd, -2.0)) / 2) <= result.error).all()
+
+
+def in_each_coordinate(dim):
+    def phi(u, z):
+        return -0.5 * (((np.abs(z[..., :dim]) - np.abs(u)) / 0.02 + z[..., dim:]) ** 2).sum(axis=-1)
+
+    value = dim * information_in(np.abs, LINE, 0.02).value
+    return mq.problems.NestedProblem(
+        lambda z, t: -0.5 * (z[:, dim:] ** 2).sum(axis=1) - t, phi, mq.Normal(2 * dim), mq.Normal(dim), value
+    )
+
+
+def test_many_peaks_are_found_or_admitted():
+    eight = in_each_coordinate(3)
+    result = solve(eight, centre=True, atol=0.2)
+    assert abs(result.value - eight.value) <= result.error
+    with pytest.warns(mq.AccuracyWarning, match="more peaks"):
+        assert not solve(in_each_coordinate(5), centre=True, J=7, max_evaluations=3e6).converged

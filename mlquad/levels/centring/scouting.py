@@ -44,9 +44,11 @@ def with_missed_modes(mixture: Mixture, found: Sequence[Modes]) -> Mixture:
 
 
 def covers(one: Modes, other: Modes) -> Array:
-    """For each density, whether nodes around the one mode reach the other."""
+    """For each density, whether nodes around the one mode suit the other: it is near, and about as wide."""
     offsets = np.linalg.solve(one.factor, (other.centre - one.centre)[..., None])
-    return np.linalg.norm(offsets[..., 0], axis=1) <= _FAR
+    spreads = np.linalg.solve(one.factor, other.factor)
+    is_alike = (np.linalg.norm(spreads, axis=2) < _FAR) & (np.diagonal(spreads, axis1=1, axis2=2) > 1 / _FAR)
+    return (np.linalg.norm(offsets[..., 0], axis=1) <= _FAR) & is_alike.all(axis=1)
 
 
 def distinct_modes(found: Sequence[Sequence[Modes]]) -> list[tuple[Modes, Array]]:

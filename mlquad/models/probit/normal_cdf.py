@@ -164,7 +164,9 @@ def _standardised(
     if isinstance(cov, np.ndarray):
         checks.at_most("the number of entries of cov", cov.size, MAX_ENTRIES, "Split the batch.")
     matrices = np.atleast_2d(checks.finite_array("cov", cov))
-    if matrices.shape[-2:] != (dim, dim) or given["upper"].size == 0:
+    if given["upper"].size == 0:
+        raise ValueError(f"upper is empty, with shape {given['upper'].shape}")
+    if matrices.shape[-2:] != (dim, dim):
         raise ValueError(
             f"upper has shape {given['upper'].shape}, so cov must be ({dim}, {dim}) or a batch of such; "
             f"got {matrices.shape}"

@@ -35,7 +35,10 @@ class ImportanceSampling(Wrapper):
             raise ValueError(f"measure has {measure.dim} dimensions but {rule!r} has {rule.dim}")
         extremes = measure.from_cube(np.repeat([[1e-15], [1 - 1e-15]], rule.dim, axis=1))
         if (self._proposal.log_density(extremes) == -np.inf).any():
-            raise ValueError(f"the proposal {self._proposal!r} does not cover the support of {measure!r}")
+            raise ValueError(
+                f"the proposal {self._proposal!r} does not cover the support of {measure!r}, which reaches from "
+                f"{extremes[0].round(6)} to {extremes[1].round(6)}"
+            )
         measure.log_density(extremes)  # Refuses a measure that has no density.
         self._freeze()
 

@@ -17,6 +17,7 @@ from mlquad.solver.adaptive.growth import GrowingSum, Index, Opinion
 from mlquad.solver.blocks.integrand import SMALL_BATCH, PlainIntegrand, task_rows
 from mlquad.solver.blocks.ladder import Ladder
 from mlquad.solver.result import LevelRow, Result, result_to_tolerance
+from mlquad.solver.second_opinion.sides import no_finer_level
 from mlquad.support import checks
 from mlquad.support.arrays import chunks, numpy_settings
 from mlquad.support.checks import Array
@@ -41,6 +42,7 @@ class _TensorDifferences:
     def __init__(self, rule: Hierarchy, axis: Hierarchy, workers: Workers, meter: Meter) -> None:
         dim = rule.dim
         self.rules: Sequence[Hierarchy] = [axis] * dim
+        self._whole = rule
         self._axis = axis
         self._workers = workers
         self._meter = meter
@@ -86,6 +88,9 @@ class _TensorDifferences:
         """f on the index's tensor grid: an axis for each level above 1, and one for the components."""
         keys = self._keys_of(self._axes(index))[0]
         return self._values[np.searchsorted(self._keys, keys)].reshape(*keys.shape, -1)
+
+    def name_of_end(self, rule: Hierarchy) -> str:
+        return no_finer_level(self._whole)
 
     def second_opinion(self, known: dict[Index, Array], value: Array, tolerance: Tolerance) -> Opinion:
         return self._review.opinion(known, self._values_at, self.cost, value, self.magnitude, tolerance)

@@ -28,6 +28,8 @@ _START_COST = 4000
 # The least and the most of the error that one round's boxes hold.
 _PART_OF_ERROR = (0.5, 0.97)
 _MOST_HALVED_AXES = 6
+# The axes show a box's error if their null rules reach this share of it.
+_SHARE_ON_AXES = 0.002
 # Relative to its distance from zero. A narrower box's outermost nodes would round onto its boundary.
 _NARROWEST = 2.0**-37
 _SMALLEST_WIDTH = 1e-250
@@ -121,6 +123,7 @@ def _integrate_boxes(
         # Where no axis through the centre shows the error, it is in a corner, and the widest side is halved.
         widths = (radii / (weighted.domain.high - weighted.domain.low)).T
         in_corners = errors * (widths / widths.max(axis=0))[..., None] / 4
+        in_corners *= along_axes.max(axis=0) < errors * _SHARE_ON_AXES
         axes = ((along_axes + in_corners) / scale).max(axis=2).argmax(axis=0)
         errors = np.maximum(errors, along_axes.max(axis=0) / 16)
         roundings = rounding(sizes) / 4

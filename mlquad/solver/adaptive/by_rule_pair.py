@@ -16,9 +16,11 @@ from mlquad.solver.adaptive.growth import GrowingSum, Index, Opinion
 from mlquad.solver.blocks.integrand import SMALL_BATCH, NestedIntegrand, PlainIntegrand, task_rows
 from mlquad.solver.blocks.ladder import Ladder
 from mlquad.solver.blocks.moments import Moments
+from mlquad.solver.blocks.outer_function import find_step
 from mlquad.solver.blocks.sums import Piece
 from mlquad.solver.blocks.tally import Tally
 from mlquad.solver.result import LevelRow, Result, result_to_tolerance
+from mlquad.solver.second_opinion.points import typical_points
 from mlquad.solver.second_opinion.scatter import Claim, Values
 from mlquad.solver.second_opinion.sides import (
     Brief,
@@ -26,6 +28,7 @@ from mlquad.solver.second_opinion.sides import (
     inner_error,
     line_errors,
     misses_a_feature,
+    no_finer_level,
     scatter_error,
 )
 from mlquad.support.arrays import chunks, numpy_settings
@@ -40,6 +43,7 @@ _KEPT_VALUES = 2**23
 # For planning a second opinion: its points for each outer coordinate, and the outer nodes for a level that it adds.
 _POINTS_OF_AN_OPINION = 400
 _NODES_TO_SEE_CHANGE = 4
+_ROWS_FOR_A_STEP = 16
 
 
 @dataclass
@@ -80,6 +84,7 @@ class _Cells:
         self._tensor: dict[Index, Array] = {}
         self._z: dict[int, Array] = {}  # the prepared nodes that outer level i adds
         self._opinions = 0
+        self._has_step: bool | None = None
         self.magnitude = np.zeros(())
 
     def cost(self, index: Index) -> int:
@@ -161,6 +166,9 @@ class _Cells:
             t = integrand.finished(integrand.checked_sums(values, z, piece, j), inner.size(j), 0)
             return integrand.apply(z, t[..., 0], j)
 
+    def name_of_end(self, rule: Hierarchy) -> str:
+        return no_finer_level(rule)
+
     def second_opinion(self, known: dict[Index, Array], value: Array, tolerance: Tolerance) -> Opinion:
         outer, inner = self.rules
         self._opinions += 1
@@ -172,12 +180,41 @@ class _Cells:
         with self._integrand.metered(self._meter) as integrand:
             from_outer, level = self._outer_error(integrand, known, top_outer, brief)
             from_inner = inner_error(integrand, outer, inner, top_inner, brief)
-        error = (from_outer + from_inner).reshape(value.shape)
+            at_step, next_level = self._error_at_a_step(integrand, known, top_outer, brief)
+        if (at_step > target / 2).any() and inner.has_level(next_level):
+            return Opinion(
+                (from_outer + 2 * at_step).reshape(value.shape), [(top_outer, next_level)], "F has a step"
+            )
+        error = (from_outer + np.maximum(from_inner, at_step)).reshape(value.shape)
         if ratio(from_inner, target).max() > ratio(from_outer, target).max():
             # A coarse outer rule can miss what the finer inner level changes.
             remedy = min(top_outer, outer.level_with(_NODES_TO_SEE_CHANGE)), top_inner + 1
             return Opinion(error, [remedy], misses_a_feature(inner))
         return Opinion(error, [(top_outer + 1, level)], misses_a_feature(outer))
+
+    def _error_at_a_step(
+        self, integrand: NestedIntegrand, known: dict[Index, Array], top: int, brief: Brief
+    ) -> tuple[Array, int]:
+        """The inner error on the finest outer level, and the next inner level there. Zero unless F has a step.
+
+        A change in t flips F only at a node next to the step, which a coarse outer level seldom has.
+        """
+        outer, inner = self.rules
+        j = max(j for i, j in known if i == top)
+        if self._has_step is None and not isinstance(integrand, PlainIntegrand):
+            z = integrand.prepared(typical_points(outer, brief.stream.child("step"), _ROWS_FOR_A_STEP)[0])
+            pieces = self._inner.upto(1).pieces([1], integrand.block_size(z.shape[1], inner.dim))
+            self._has_step = (
+                find_step(integrand, z, integrand.inner_sums(z, pieces, 1).result()[..., 0]) is not None
+            )
+        if not self._has_step or inner.is_exact(j):
+            return np.zeros(brief.target.size), j + 1
+        if j < 3:
+            return np.full(brief.target.size, np.inf), j + 1
+        changes = np.abs(
+            np.diff([np.ravel(self._tensor[top, level]) for level in range(j - 2, j + 1)], axis=0)
+        )
+        return np.maximum(changes[1], changes[0] / 2), j + 1
 
     def _outer_error(
         self, integrand: NestedIntegrand, known: dict[Index, Array], top: int, brief: Brief

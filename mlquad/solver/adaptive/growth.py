@@ -15,7 +15,7 @@ from mlquad.levels.tails import geometric_tail, rounding, tail
 from mlquad.levels.tolerance import BELOW_ROUNDING, INTERRUPTED, ONLY_ZEROS, Tolerance, out_of_budget
 from mlquad.rules.hierarchy import Hierarchy
 from mlquad.solver.blocks.tally import AllowanceError
-from mlquad.solver.second_opinion.sides import FEW_LEVELS, no_finer_level
+from mlquad.solver.second_opinion.sides import FEW_LEVELS
 from mlquad.support.checks import Array
 from mlquad.support.meter import Meter
 from mlquad.support.scaling import ratio
@@ -34,6 +34,11 @@ _MAX_INDICES = 200_000
 _LINE_LENGTH = 6
 # A tuned margin on the forecast for a product function, which the integrand need not be.
 _PRODUCT_SAFETY = 4
+# Along a diagonal of the index set, a kink's differences fall by about a quarter a step. The limits and the margin are tuned.
+_FASTEST_FOR_A_KINK = 0.02
+_SLOWEST_ON_A_DIAGONAL = 0.5
+_DIAGONAL_SAFETY = 3
+_MOST_ON_A_DIAGONAL = 4
 # Tuned margins for giving up. In units of the tolerance: an error this near to rounding, or a removable one this small.
 _NEAR_ROUNDING = 10
 _NEGLIGIBLE = 1e-3
@@ -56,6 +61,9 @@ class Differences(Protocol):
 
     rules: Sequence[Hierarchy]
     magnitude: Array  # about the mean of the integrand's absolute value
+
+    def name_of_end(self, rule: Hierarchy) -> str:
+        """What to say when this one of `rules` has no finer level."""
 
     def second_opinion(self, known: dict[Index, Array], value: Array, tolerance: Tolerance) -> Opinion: ...
 
@@ -82,6 +90,7 @@ class GrowingSum:
         self._rules = differences.rules
         self.known: dict[Index, Array] = {}
         self._frontier: dict[Index, Array] = {}
+        self._on_diagonals: dict[Index, Array] = {}
         self._opinion: Opinion | None = None  # the last one that disagreed
         self._doubt: Array | float = 0
 
@@ -126,10 +135,11 @@ class GrowingSum:
         except AllowanceError:
             if not self.known:
                 raise
-            batch = batch if isinstance(batch, str) else out_of_budget(meter)
+            if not isinstance(batch, str):
+                batch = f"{out_of_budget(meter)}, and the error is not yet confirmed by a second opinion"
         if self._opinion is None or batch == BELOW_ROUNDING:
             return batch
-        return self._opinion.cause + (f"; and {batch}" if batch == out_of_budget(meter) else "")
+        return self._opinion.cause + (f"; and {batch}" if batch.startswith(out_of_budget(meter)) else "")
 
     def _after_second_opinion(self, tolerance: Tolerance, meter: Meter) -> list[Index] | str | None:
         """The indices to add, or the obstacle, or None if the opinions agree."""
@@ -177,7 +187,31 @@ class GrowingSum:
         finally:
             for index in sorted(touched - self.known.keys()):
                 if (forecast := self._forecast(index)) is not None:
-                    self._frontier[index] = forecast
+                    self._frontier[index] = np.maximum(forecast, self._on_diagonals.get(index, 0))
+            for index in filter(self.known.__contains__, indices):
+                self._look_along_diagonals(index)
+
+    def _look_along_diagonals(self, index: Index) -> None:
+        """A kink along x = y shows only where both levels are alike, and their neighbours forecast nothing of it."""
+        raised = [direction for direction, level in enumerate(index) if level > 1]
+        if not 2 <= len(raised) <= _MOST_ON_A_DIAGONAL:
+            return
+        for directions in {*itertools.combinations(raised, 2), tuple(raised)}:
+            earlier, later = (
+                tuple(level + step * (direction in directions) for direction, level in enumerate(index))
+                for step in (-1, 1)
+            )
+            if later in self.known or any(self._rules[each].is_exact(index[each]) for each in directions):
+                continue
+            fall = np.minimum(
+                ratio(np.abs(self.known[index]), np.abs(self.known[earlier])), _SLOWEST_ON_A_DIAGONAL
+            )
+            # An integrand that falls faster than a kink's does is smooth, and the other forecasts serve.
+            is_slow = (fall > _FASTEST_FOR_A_KINK) & (min(earlier[each] for each in directions) > 1)
+            if is_slow.any():
+                forecast = is_slow * _DIAGONAL_SAFETY * np.abs(self.known[index]) * fall / (1 - fall)
+                self._on_diagonals[later] = forecast = np.maximum(forecast, self._on_diagonals.get(later, 0))
+                self._frontier[later] = np.maximum(forecast, self._frontier.get(later, 0))
 
     def _forecast(self, index: Index) -> Array | None:
         """None if a lower index, still on the frontier, stands for this one."""
@@ -195,8 +229,10 @@ class GrowingSum:
                     tails.append(
                         np.maximum(tail(line, self._rules[direction]), _SHORT_TAIL * np.abs(line[-1]))
                     )
-                elif is_axis:
+                elif is_axis or (self._rules[direction].random and len(line) > 2):
                     tails.append(tail(line, self._rules[direction]))
+                elif self._rules[direction].random:
+                    tails.append(_SHORT_TAIL * np.abs(line).max(axis=0))
                 else:
                     tails.append(geometric_tail([np.abs(each) for each in line]))
         if tails:
@@ -235,7 +271,7 @@ class GrowingSum:
                 for level, rule in zip(index, self._rules, strict=True)
                 if not rule.has_level(level)
             )
-            return no_finer_level(next(ended, self._rules[0]))
+            return self._source.name_of_end(next(ended, self._rules[0]))
 
         batch: set[Index] = set()
         cost = 0

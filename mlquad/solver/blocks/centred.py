@@ -33,6 +33,7 @@ class SearchPlan:
     )
     factor: Array | None = None  # (k, dim, dim): the spread that goes with it
     is_defensive: bool = False  # whether the population itself is a component
+    misses_peaks: bool = False  # whether the pilot's last searches still found new ones
     search_cost: int = 0  # forecasts for each z
     components: float = 1
 
@@ -47,6 +48,11 @@ class CentredIntegrand(NestedIntegrand):
         self._is_random = inner.random
         self._outer_dim = outer_dim
         self.plan = plan
+        if plan.misses_peaks:
+            self.doubt = (
+                "phi has more peaks than the searches of centre=True can find, so the inner integrals are too small. "
+                "If a symmetry causes them, integrate over one of its copies"
+            )
 
     def cost(self, nodes: int) -> int:
         return self.plan.search_cost + round(self.plan.components * nodes)

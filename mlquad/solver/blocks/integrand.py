@@ -41,6 +41,7 @@ class NestedIntegrand:
     """g_j(z) = F(z, Q_j phi(., z)) for blocks of outer nodes z, which must first be `prepared`."""
 
     is_centred = False
+    doubt: str | None = None  # why no result can be trusted, if so
 
     def __init__(self, F: Callable[..., Any], phi: Callable[..., Any], log: bool) -> None:
         checks.function("F", F)

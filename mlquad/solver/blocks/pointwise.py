@@ -19,6 +19,7 @@ from mlquad.support.streams import Stream
 
 _ROWS = 3
 _COLUMNS = 5
+_MOST_ATTEMPTS = 24
 _MOST_EVALUATIONS = 2 * _ROWS * _COLUMNS + 2
 # Relative to the values in the block. An iterative integrand may stop by the worst point of its block.
 _LARGEST_GAP = 1e-4
@@ -69,36 +70,47 @@ def check_pointwise(
         return
     if is_fixed and (is_plain or _keeps_empty_axes(integrand, outer.dim, inner.dim)):
         return
-    stream = Stream(0).child("pointwise")
-    z = typical_points(outer, stream.child("outer"), _ROWS)[0]
     with integrand.metered(meter) as own:
-        if isinstance(own, PlainIntegrand):
-            if _mixes_points(
-                lambda alone, nudge: own.trial_plain_values(_last(z, alone, nudge, outer)), lambda y: y[-1]
-            ):
-                raise ValueError(
-                    "f's value at a point depends on the other points of its block. x has shape (n, dim): pick a "
-                    "coordinate with x[:, 0], and give sums and norms axis=1."
-                )
-            return
-        u = typical_points(inner, stream.child("inner"), _COLUMNS)[0]
-        blocks = []
+        # A test such as np.all(x > 0) without an axis makes every block constant, and most single points agree.
+        for attempt in range(
+            1 if is_fixed else min(_MOST_ATTEMPTS, meter.remaining // (8 * _MOST_EVALUATIONS))
+        ):
+            if not _check_block(own, outer, inner, Stream(0).child("pointwise", attempt)):
+                return
 
-        def phi(is_alone: bool, nudge: float) -> Array:
-            blocks.append(
-                own.values(_last(u, is_alone, nudge, inner)[None], _last(z, is_alone, nudge, outer))
-            )
+
+def _check_block(own: NestedIntegrand, outer: Hierarchy, inner: Hierarchy, stream: Stream) -> bool:
+    """Returns whether the block was constant."""
+    z = typical_points(outer, stream.child("outer"), _ROWS)[0]
+    blocks = []
+    if isinstance(own, PlainIntegrand):
+
+        def f(is_alone: bool, nudge: float) -> Array:
+            blocks.append(own.trial_plain_values(_last(z, is_alone, nudge, outer)))
             return blocks[-1]
 
-        if _mixes_points(phi, lambda values: values[-1, ..., -1]):
+        if _mixes_points(f, lambda values: values[-1]):
             raise ValueError(
-                "phi's value at a point depends on the other points of its block, so it indexes or sums the wrong "
-                "axis. u has shape (n or 1, m, dim) and z (n, 1, dim): pick coordinates with u[..., 0] and "
-                "z[..., 0], and give sums and norms axis=-1. A phi written for one point needs @mq.compiled."
+                "f's value at a point depends on the other points of its block. x has shape (n, dim): pick a "
+                "coordinate with x[:, 0], and give sums and norms axis=1."
             )
-        t = blocks[0].mean(axis=-1)
-        if _mixes_points(lambda is_alone, _: own.trial_values(z[-is_alone:], t[-is_alone:]), lambda y: y[-1]):
-            raise ValueError(
-                "F's value in a row depends on the other rows of its block. z has shape (n, dim), and t (n,) or "
-                "(n, k): pick a coordinate with z[:, 0], and give sums and maxima axis=1."
-            )
+        return bool((blocks[0] == blocks[0][0]).all())
+    u = typical_points(inner, stream.child("inner"), _COLUMNS)[0]
+
+    def phi(is_alone: bool, nudge: float) -> Array:
+        blocks.append(own.values(_last(u, is_alone, nudge, inner)[None], _last(z, is_alone, nudge, outer)))
+        return blocks[-1]
+
+    if _mixes_points(phi, lambda values: values[-1, ..., -1]):
+        raise ValueError(
+            "phi's value at a point depends on the other points of its block, so it indexes or sums the wrong "
+            "axis. u has shape (n or 1, m, dim) and z (n, 1, dim): pick coordinates with u[..., 0] and "
+            "z[..., 0], and give sums and norms axis=-1. A phi written for one point needs @mq.compiled."
+        )
+    t = blocks[0].mean(axis=-1)
+    if _mixes_points(lambda is_alone, _: own.trial_values(z[-is_alone:], t[-is_alone:]), lambda y: y[-1]):
+        raise ValueError(
+            "F's value in a row depends on the other rows of its block. z has shape (n, dim), and t (n,) or "
+            "(n, k): pick a coordinate with z[:, 0], and give sums and maxima axis=1."
+        )
+    return bool((blocks[0] == blocks[0].flat[0]).all())

@@ -59,6 +59,7 @@ _JUMPS_UNDER_ROULETTE = 20  # Its weights reach about this by design.
 _EVENTS_FOR_A_JUMP = 2.5
 # n nodes can miss a jump on a sliver of probability 4 / n. This standard error, times t, covers that.
 _ERROR_PER_JUMP = 1.6
+_WILDER = 8
 # A sample that has missed the tails is too low and looks too precise at once. What it lacks is added to its bound.
 _ERROR_PER_UNSEEN = 0.3
 # For a normal outer density, the bias at a step is this share of u^2 / p (see `_bias_at_step`), with a margin of 4.
@@ -138,6 +139,11 @@ def _guarded_errors(samplers: list[Sampler], jump: Array, jump_in_differences: A
             least = _ERROR_PER_JUMP * (jump_in_differences if k else jump) / each.count
             errors[k, 0] = np.maximum(errors[k, 0], least)
     if is_noisy:
+        # A level's values are part of the next difference. If they vary far less, they have missed a rare value.
+        for k in range(len(samplers) - 1):
+            finer = np.max([each.moments.deviation[0] for each in samplers[k + 1 :]], axis=0)
+            has_missed = finer > _WILDER * samplers[k].moments.deviation[0]
+            errors[k, 0] = np.maximum(errors[k, 0], has_missed * finer / np.sqrt(samplers[k].count))
         # For a smooth F, a difference is about the squared inner error, so its variance falls by 2**(-4 rate) a level.
         # The floor is half of that.
         fastest_fall = 2 ** (-4 * inner.rate - 1)

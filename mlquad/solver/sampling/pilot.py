@@ -9,8 +9,8 @@ from mlquad.solver.blocks.fresh import fresh_sums
 from mlquad.solver.blocks.integrand import PlainIntegrand
 from mlquad.solver.blocks.ladder import Ladder
 from mlquad.solver.blocks.moments import Moments
+from mlquad.solver.blocks.outer_function import find_step, local_shape
 from mlquad.solver.sampling.differences import RulePair
-from mlquad.solver.sampling.outer_function import find_step, local_shape
 from mlquad.solver.sampling.roulette import REACH, Screening
 from mlquad.solver.second_opinion.points import typical_points
 from mlquad.support.checks import Array

@@ -13,7 +13,7 @@ from mlquad.rules.hierarchy import Hierarchy
 from mlquad.rules.protocols import IndependentDraws
 from mlquad.solver.blocks.fresh import fresh_sums, mean_of_sums
 from mlquad.solver.blocks.integrand import NestedIntegrand
-from mlquad.solver.sampling.outer_function import LocalShape, local_shape
+from mlquad.solver.blocks.outer_function import LocalShape, local_shape
 from mlquad.support.checks import Array
 from mlquad.support.streams import Stream, to_unit
 

@@ -104,6 +104,8 @@ class Run:
         """Returns None once the tolerance is met, or else the obstacle."""
         if not self._start(first, may_stop_short):
             return out_of_budget(self._meter)
+        if self._is_blind_on_its_nodes() and (start := self._review.of(self._samplers, self._estimate())):
+            return start
         while True:
             suggest_centring(self._problem.integrand, self._inner, is_final=False)
             estimate = self._estimate()
@@ -115,6 +117,10 @@ class Run:
                     return start
                 if self._is_met():
                     return self._doubt(estimate)
+
+    def _is_blind_on_its_nodes(self) -> bool:
+        """More visits to fixed outer nodes cannot find what lies between them, so the review comes first."""
+        return self._setup.population is not None and bool(self._is_constant().any())
 
     def _doubt(self, estimate: MultilevelSum) -> str | None:
         if self._tolerance.atol == 0 and self._is_unseen(estimate).any():
@@ -153,7 +159,7 @@ class Run:
             if may_stop_short:
                 return False
             self._meter.require(
-                _cost(plans), "the first estimate of the error", "Give J for a fixed index set"
+                _cost(plans), "the first estimate of the error", "Fix the work with J or a level"
             )
         self._carry_out(plans)
         self.is_started = True
@@ -228,8 +234,6 @@ class Run:
 
     def _improve(self, estimate: MultilevelSum) -> str | NewStart | None:
         target = self._tolerance.at(np.maximum(np.abs(estimate.value), estimate.noise))
-        if self._tolerance.atol == 0 and self._is_unseen(estimate).any():
-            return None if self._look_for_rare_events(estimate) else ONLY_ZEROS
         population = self._setup.population
         finest = self._samplers[-1].level.inner
         if population is not None and (estimate.sure_outer_error > _OUTER_SHARE * target).any():
@@ -238,6 +242,8 @@ class Run:
             if (estimate.sure_outer_error > _FATAL_SHARE * target).any():
                 is_contradicted = np.any(self._review.floors.outer > _FATAL_SHARE * target)
                 return misses_a_feature(self._outer) if is_contradicted else no_finer_level(self._outer)
+        if self._tolerance.atol == 0 and self._is_unseen(estimate).any():
+            return None if self._look_for_rare_events(estimate) else ONLY_ZEROS
         share = _BIAS_SHARE if estimate.noise.any() else 1 - _OUTER_SHARE
         if self._problem.has_one_level:
             # Later rows go deeper, so more of them lower the bias too.

@@ -31,6 +31,7 @@ def test_genz_families(family, dim, seed):
     ("f", "measure", "truth"),
     [
         (lambda x: x[:, 0] ** -0.5, mq.Uniform(1), 2),
+        (lambda x: x[:, 0] ** -0.5, mq.Uniform(2), 2),
         (lambda x: np.abs(x[:, 0] - 2.5001), mq.Uniform(1, 2, 3), 0.25 + 1e-8),
         (lambda x: np.exp(3 * x[:, 0]), mq.Normal(1), np.exp(4.5)),
         (lambda x: x[:, 0] > 6, mq.Normal(1), special.ndtr(-6)),

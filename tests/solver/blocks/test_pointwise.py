@@ -53,3 +53,8 @@ def test_right_code_passes_however_it_is_written():
         assert mq.nested_integrate(lambda z, t: t, phi, RULE, RULE, atol=2e-2).value == pytest.approx(
             truth, abs=5e-2
         )
+
+
+def test_a_test_over_the_whole_block_is_refused():
+    with pytest.raises(ValueError, match="axis=1"):
+        mq.integrate(lambda x: np.exp(x[:, 0]) * np.all(x > 0), mq.Sobol(mq.Normal(2), 0))

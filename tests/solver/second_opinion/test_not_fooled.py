@@ -201,3 +201,27 @@ def test_nested_results_scale(outer, inner, work, scale):
         unit, scaled = solve(1), solve(scale)
     assert scaled.evaluations == unit.evaluations
     assert_allclose([scaled.value / scale, scaled.error / scale], [unit.value, unit.error], rtol=1e-6)
+
+
+def test_a_first_level_that_missed_a_rare_value_is_not_trusted():
+    def phi(u, z):
+        return z[..., 0] + 1000 * (u[..., 0] > 3.3)
+
+    rule = mq.Sobol(PLANE, 0)
+    with pytest.warns(mq.AccuracyWarning, match="max_evaluations"):
+        result = mq.nested_integrate(lambda z, t: t**2, phi, rule, rule, rtol=0.03, max_evaluations=5e6)
+    assert holds(result, 1 + (1000 * special.ndtr(-3.3)) ** 2)
+
+
+@pytest.mark.parametrize("family", ["patterson", "clenshaw-curtis"])
+@pytest.mark.parametrize(("dim", "rtol"), [(2, 1e-3), (2, 3e-4), (3, 3e-3)])
+def test_smolyak_follows_a_diagonal_kink(family, dim, rtol):
+    result = mq.integrate(lambda x: x.max(axis=1), mq.Smolyak(mq.Uniform(dim), family), rtol=rtol)
+    assert holds(result, dim / (dim + 1))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_step_in_F_is_judged_on_the_finest_outer_level(seed):
+    rule = mq.Frolov(PLANE, seed)
+    result = mq.nested_integrate(lambda z, t: t > 0.3, lambda u, z: (z + u)[..., 0], rule, rule, atol=3e-2)
+    assert holds(result, special.ndtr(-0.3))
