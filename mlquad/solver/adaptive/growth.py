@@ -229,10 +229,8 @@ class GrowingSum:
                     tails.append(
                         np.maximum(tail(line, self._rules[direction]), _SHORT_TAIL * np.abs(line[-1]))
                     )
-                elif is_axis or (self._rules[direction].random and len(line) > 2):
+                elif is_axis:
                     tails.append(tail(line, self._rules[direction]))
-                elif self._rules[direction].random:
-                    tails.append(_SHORT_TAIL * np.abs(line).max(axis=0))
                 else:
                     tails.append(geometric_tail([np.abs(each) for each in line]))
         if tails:

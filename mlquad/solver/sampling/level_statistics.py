@@ -29,15 +29,15 @@ _SURE_ERRORS = 2.5
 _GAP_WEIGHT = 1.5
 _LIKELY_GAP_WEIGHT = 2.5
 _SURE_GAP_WEIGHT = _GAP_WEIGHT + _LIKELY_GAP_WEIGHT
-# A second opinion's bound includes its own noise.
-_SURE_SHARE_OF_FLOOR = 0.5
 
 # The bias is read from this many of the finest levels; coarser ones say little of the limit.
 _BIAS_LEVELS = 4
 # Level means are taken to fall like 2**(-decay level), with the decay between these tuned limits.
 _SLOWEST_DECAY = 0.5
 _FASTEST_DECAY = 1.5
-# Each finer level reaches the peaks of a few more unlikely z, so the bias of a log falls slowly.
+# Each finer level reaches the peaks of a few more unlikely z, so the bias of a log falls slowly
+# where phi is peaked: where its largest value is typically this many times its mean.
+_PEAKED = 4
 _DECAY_OF_A_LOG = 0.7
 # A mean of this many standard errors is measured well enough to give a slope.
 _CLEAR_ERRORS = 4
@@ -87,12 +87,13 @@ class MultilevelSum:
     bias: Array  # from stopping at a finite inner level
     outer_error: Array  # from a deterministic outer rule
     sure_outer_error: Array  # the part of it that is not sampling noise
+    second_opinion: Array | float  # on the outer rule; it has inner noise of its own, so it is not added
     jump: Array  # in the first level's values
 
     @property
     def error(self) -> Array:
         inner_error = np.maximum(self.noise, _ONE_SIDED * self.noise + self.bias)
-        return inner_error + self.outer_error + rounding(self.value)
+        return np.maximum(inner_error + self.outer_error, self.second_opinion) + rounding(self.value)
 
     @classmethod
     def of(cls, samplers: list[Sampler], floors: Floors) -> Self:
@@ -123,8 +124,9 @@ class MultilevelSum:
             variances=variances,
             noise=noise,
             bias=np.maximum(bias, floors.bias) + np.zeros_like(noise),
-            outer_error=np.maximum(outer_error, floors.outer),
-            sure_outer_error=np.maximum(_SURE_GAP_WEIGHT * sure_gap, _SURE_SHARE_OF_FLOOR * floors.outer),
+            outer_error=outer_error,
+            second_opinion=floors.outer,
+            sure_outer_error=_SURE_GAP_WEIGHT * sure_gap,
             jump=jump,
         )
 
@@ -175,10 +177,11 @@ def _bias(means: Array, errors: Array, finest: int, problem: RulePair) -> Array:
     means = means[-_BIAS_LEVELS:]
     errors = errors[-_BIAS_LEVELS:]
     # The bias follows the inner sum's variance, unless clearly measured means fall more slowly.
-    is_uncentred_log = problem.integrand.log and not problem.integrand.is_centred
-    decay = np.full(
-        means.shape[1], min(2 * inner.rate, _DECAY_OF_A_LOG if is_uncentred_log else _FASTEST_DECAY)
+    size = inner.size(finest)
+    is_peaked = (
+        problem.integrand.tally.largest_share(size) * size > _PEAKED and not problem.integrand.is_centred
     )
+    decay = np.full(means.shape[1], min(2 * inner.rate, _DECAY_OF_A_LOG if is_peaked else _FASTEST_DECAY))
     clear = np.abs(means) > _CLEAR_ERRORS * errors
     for k in range(means.shape[1]):
         levels = np.flatnonzero(clear[:, k])

@@ -30,6 +30,7 @@ _JUMP_POINTS = 96
 _JUMP_LINES = 6
 # The lines along one axis get about this many points, before the inner level is raised for them.
 _POINTS_ON_LINES = 2000
+_SHARE_OF_NOISY_LINES = 0.6
 # A plateau of this many tolerances calls for a new start, on a level with this share of the nodes that showed it.
 _LARGE_PLATEAU = 2
 _SHARE_OF_PLATEAU = 1 / 4
@@ -161,7 +162,8 @@ class Review:
 
         lines = problem.outer.through(HasLines).lines(self._setup.population.level)
         cost = problem.integrand.cost(problem.inner.size(level))
-        return line_errors(values, cost, lines, brief).bound
+        # The lines go far into the tails, where a finite inner level has errors that are not the outer rule's.
+        return _SHARE_OF_NOISY_LINES * line_errors(values, cost, lines, brief).bound
 
     def _could_hide_a_jump(self, base: Sampler) -> bool:
         """Replicates of a net can all agree on a step, and then miss the sliver in which they would differ."""

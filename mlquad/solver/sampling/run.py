@@ -236,12 +236,16 @@ class Run:
         target = self._tolerance.at(np.maximum(np.abs(estimate.value), estimate.noise))
         population = self._setup.population
         finest = self._samplers[-1].level.inner
-        if population is not None and (estimate.sure_outer_error > _OUTER_SHARE * target).any():
+        is_contradicted = np.any(estimate.second_opinion > _FATAL_SHARE * target)
+        if population is not None and (
+            is_contradicted or (estimate.sure_outer_error > _OUTER_SHARE * target).any()
+        ):
             if self._outer.has_level(population.level + 1):
                 return NewStart("the outer rule is too coarse", finer_outer_rule=True)
+            if is_contradicted:
+                return misses_a_feature(self._outer)
             if (estimate.sure_outer_error > _FATAL_SHARE * target).any():
-                is_contradicted = np.any(self._review.floors.outer > _FATAL_SHARE * target)
-                return misses_a_feature(self._outer) if is_contradicted else no_finer_level(self._outer)
+                return no_finer_level(self._outer)
         if self._tolerance.atol == 0 and self._is_unseen(estimate).any():
             return None if self._look_for_rare_events(estimate) else ONLY_ZEROS
         share = _BIAS_SHARE if estimate.noise.any() else 1 - _OUTER_SHARE
