@@ -59,6 +59,10 @@ class Estimand(ABC, Generic[AnyFit]):
         """Why derivatives cannot be trusted here, if so. It is asked at the start and at the end."""
         return None
 
+    def reconsiders(self, theta: Array, meter: Meter) -> bool:
+        """Checks at an estimate what the integrand has assumed of its shape. If that changes, the fit goes on."""
+        return False
+
     def criterion(self, constraints: Constraints) -> Criterion:
         return Criterion(
             integrand=self.integrand,

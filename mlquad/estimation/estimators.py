@@ -11,39 +11,46 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mlquad.estimation.fitting import fit_estimand
-from mlquad.estimation.integrands.user_functions import UserLikelihood, UserMoments
+from mlquad.estimation.integrands.traced_likelihood import likelihood_class
+from mlquad.estimation.integrands.user_moments import UserMoments
 from mlquad.estimation.optimise.weighting import Weighting
 from mlquad.estimation.options import Options
 from mlquad.estimation.parameters.blocks import Plain
 from mlquad.estimation.parameters.parameter_map import ParameterMap
 from mlquad.estimation.results.fit import Fit
+from mlquad.estimation.user_data import UserData
 from mlquad.estimation.user_estimand import UserEstimand
+from mlquad.estimation.user_fit import UserFit
+from mlquad.measures import Measure
 from mlquad.rules.adapters import as_hierarchy
 from mlquad.rules.hierarchy import Hierarchy
-from mlquad.rules.protocols import ObservedRows
 from mlquad.rules.quadrature import Quadrature
 from mlquad.rules.rule import Rule
 from mlquad.support import checks
-from mlquad.support.checks import Array, as_row_weights, as_rows
+from mlquad.support.checks import Array
+from mlquad.support.named import Names
 
-Bounds = Sequence[tuple[float | None, float | None]]
+Bound = tuple[float | None, float | None]
+Bounds = Sequence[Bound] | Mapping[str, Bound]
 
 
 def maximum_likelihood(
     log_phi: Callable[..., Any],
-    data: ArrayLike | Rule,
-    inner: Rule | Quadrature,
+    data: Any,
+    inner: Rule | Quadrature | Measure | None,
     start: ArrayLike | Mapping[str, float],
     J: float | None = None,
     sigma: float | None = None,
     *,
     index_set: str = "sparse",
     tol: float = 0.1,
+    panel: ArrayLike | str | None = None,
+    classes: Callable[..., Any] | None = None,
     gradient: Callable[..., Any] | None = None,
     bounds: Bounds | None = None,
-    weights: ArrayLike | None = None,
+    weights: ArrayLike | str | None = None,
     cov: str = "hessian",
-    cluster: ArrayLike | None = None,
+    cluster: ArrayLike | str | None = None,
     centre: bool = True,
     starts: int = 1,
     fixed: Mapping[str, float] | None = None,
@@ -52,40 +59,46 @@ def maximum_likelihood(
     max_evaluations: float | None = None,
     executor: Any = None,
     progress: bool | None = None,
-) -> Fit:
-    """Maximise sum_i w_i log E_u[exp(log_phi(u, z_i, theta))] over the rows z_i of `data`.
+) -> UserFit:
+    """Maximise sum_i w_i log E_u[prod_rows exp(log_phi(u, z, theta))] over the units i of `data`.
 
-    `log_phi` gets u (n or 1, m, inner dim), z (n, 1, data columns) and theta (P,), and returns (n, m).
-    It must be continuous in theta.
-    `gradient`, if given, has the same arguments and returns its derivative in theta, (n, m, P).
-    `start` is a vector, or a mapping whose keys name the parameters. `bounds` holds a (low, high) for
-    each, with None for no bound. `fixed` holds parameters at given values, and `tied` lists groups that are equal.
+    Marked `@mq.compiled`, `log_phi` gets one node u, one row z and theta, as 1-D arrays, and returns a
+    number. Its derivatives are then exact. Otherwise it gets u (n or 1, m, dim), z (n, 1, columns) and theta,
+    and returns (n, m); `gradient` may then give its derivative in theta, (n, m, P). It must be continuous in
+    theta. If `data` is a frame, z also takes a column's name or a list of names, and so does theta if `start`
+    is a mapping. Columns that are not read may hold anything.
 
-    With a rule as `inner`, nodes are added until each integration error is at most `tol` standard errors.
-    With `J`, the index set fixes the nodes, and with a Quadrature that does. If the rule's measure is
-    normal, `centre` moves each row's nodes to its posterior. See docs/estimation.md for the other keywords.
+    `inner` is the measure of u, or a rule for it, or None for no integral. Nodes are added until each
+    integration error is at most `tol` standard errors, unless `J` or a Quadrature fixes them. If the measure
+    is normal, `centre` moves each unit's nodes to its posterior.
 
-    >>> y = 1 + np.random.default_rng(0).normal(size=(200, 1)) * 2**0.5
-    >>> log_phi = lambda u, z, theta: -0.5 * (z[..., 0] - theta[0] - u[..., 0]) ** 2
-    >>> fit = mq.maximum_likelihood(log_phi, y, mq.Sobol(mq.Normal(1), seed=0), {"mean": 0.0})
-    >>> bool(abs(fit.params["mean"] - y.mean()) <= fit.integration_error["mean"])
+    Each row is a unit, unless `panel` groups rows that share u. With `classes`, log_phi returns a value for
+    each latent class, and `classes(z, theta)` their log odds, from a unit's first row. `panel`, `weights` and
+    `cluster` may name columns. `bounds` holds a (low, high) for each parameter or by name, with None for no
+    bound. See docs/estimation.md for the other keywords.
+
+    >>> y = 1 + np.random.default_rng(0).normal(size=200) * 2**0.5
+    >>> @mq.compiled
+    ... def log_phi(u, z, theta):
+    ...     return -0.5 * (z["y"] - theta["mean"] - u[0]) ** 2
+    >>> fit = mq.maximum_likelihood(log_phi, {"y": y}, mq.Normal(1), {"mean": 0.0})
+    >>> bool(abs(fit.params["mean"] - y.mean()) < 0.01 * fit.bse["mean"])
     True
     """
     arguments = dict(locals())
-    rule = as_hierarchy("inner", inner)
-    rows, masses = _rows_and_weights(data, weights)
+    source, rule = _nodes_from(inner, J)
+    units = UserData.of(data, panel, weights, cluster)
     parameters, theta = _parameters(start, bounds)
-    integrand = UserLikelihood(log_phi, rows, rule, gradient, parameters, centre)
-    estimand = UserEstimand("maximum likelihood", integrand, parameters, theta, masses)
-    options = Options.among(arguments, inner=rule, start=None, clusters=_cluster_codes(cluster, len(rows)))
-    return fit_estimand(estimand, options)
+    integrand = likelihood_class(log_phi)(log_phi, units, source, gradient, parameters, centre, classes)
+    estimand = UserEstimand("maximum likelihood", integrand, parameters, theta)
+    return fit_estimand(estimand, Options.among(arguments, inner=rule, start=None, clusters=units.clusters))
 
 
 def gmam(
     F: Callable[..., Any],
     phi: Callable[..., Any],
-    data: ArrayLike | Rule,
-    inner: Rule | Quadrature,
+    data: Any,
+    inner: Rule | Quadrature | Measure | None,
     start: ArrayLike | Mapping[str, float],
     J: float | None = None,
     sigma: float | None = None,
@@ -96,8 +109,8 @@ def gmam(
     weight_matrix: ArrayLike | None = None,
     gradient: Callable[..., Any] | None = None,
     bounds: Bounds | None = None,
-    weights: ArrayLike | None = None,
-    cluster: ArrayLike | None = None,
+    weights: ArrayLike | str | None = None,
+    cluster: ArrayLike | str | None = None,
     starts: int = 1,
     fixed: Mapping[str, float] | None = None,
     tied: Sequence[Sequence[str]] | None = None,
@@ -109,8 +122,8 @@ def gmam(
     """Minimise g' W g, where g is the mean of F(z_i, E_u[phi(u, z_i, theta)], theta) over the rows of `data`.
 
     This is the generalised method of approximated moments (Gilch 2020, 5.4). `phi` is called like
-    `maximum_likelihood`'s `log_phi` and returns (n, m) or (n, m, k). `F` gets z (n, data columns), t (n,)
-    or (n, k) and theta, and returns the moments (n, q). `gradient` is phi's derivative, with the
+    `maximum_likelihood`'s `log_phi`, and returns a number or k of them at each point. `F` always gets blocks:
+    z (n, columns), t (n,) or (n, k) and theta. It returns the moments (n, q). `gradient` is phi's derivative, with the
     parameters on an added last axis.
 
     `weighting` is "one-step", "two-step" or "iterated". The first step uses `weight_matrix`, by default
@@ -123,15 +136,25 @@ def gmam(
     -0.5
     """
     arguments = dict(locals())
-    rule = as_hierarchy("inner", inner)
-    rows, masses = _rows_and_weights(data, weights)
+    source, rule = _nodes_from(inner, J)
+    units = UserData.of(data, None, weights, cluster)
     parameters, theta = _parameters(start, bounds)
-    integrand = UserMoments(F, phi, rows, rule, gradient, parameters)
-    steps = Weighting(weighting, _checked_matrix(weight_matrix))
-    estimand = UserEstimand("GMAM", integrand, parameters, theta, masses, steps)
-    clusters = _cluster_codes(cluster, len(rows))
-    options = Options.among(arguments, inner=rule, start=None, clusters=clusters, centre=False)
+    integrand = UserMoments(F, phi, units, source, gradient, parameters)
+    estimand = UserEstimand(
+        "GMAM", integrand, parameters, theta, Weighting(weighting, _checked_matrix(weight_matrix))
+    )
+    options = Options.among(arguments, inner=rule, start=None, clusters=units.clusters, centre=False)
     return fit_estimand(estimand, options)
+
+
+def _nodes_from(inner: object, J: float | None) -> tuple[Hierarchy | Measure | None, Hierarchy | None]:
+    """What defines u, and the user's rule if there is one."""
+    if inner is None and J is not None:
+        raise ValueError("J fixes the nodes of an integral, but inner is None")
+    if inner is None or isinstance(inner, Measure):
+        return inner, None
+    rule = as_hierarchy("inner", inner)
+    return rule, rule
 
 
 def _checked_matrix(weight_matrix: ArrayLike | None) -> Array | None:
@@ -142,27 +165,6 @@ def _checked_matrix(weight_matrix: ArrayLike | None) -> Array | None:
         raise ValueError(f"weight_matrix must be square, got shape {matrix.shape}")
     checks.cholesky("weight_matrix", matrix)
     return matrix
-
-
-def _rows_and_weights(data: ArrayLike | Rule, weights: ArrayLike | None) -> tuple[Array, Array]:
-    if isinstance(data, Hierarchy):
-        observed = data.through(ObservedRows)
-        return observed.rows, observed.row_weights * as_row_weights(weights, len(observed.rows))
-    rows = as_rows(data)
-    return rows, as_row_weights(weights, len(rows))
-
-
-def _cluster_codes(cluster: ArrayLike | None, count: int) -> Array | None:
-    if cluster is None:
-        return None
-    if np.shape(cluster) != (count,):
-        raise ValueError(
-            f"cluster must hold one label for each of the {count} rows, got shape {np.shape(cluster)}"
-        )
-    codes = pd.factorize(pd.Series(cluster))[0]
-    if (codes < 0).any():
-        raise ValueError(f"cluster is missing in row {codes.argmin()}")
-    return codes
 
 
 def _parameters(start: Any, bounds: Bounds | None) -> tuple[ParameterMap, Array]:
@@ -177,6 +179,14 @@ def _parameters(start: Any, bounds: Bounds | None) -> tuple[ParameterMap, Array]
 
 
 def _checked_bounds(bounds: Bounds, names: list[str], theta: Array) -> tuple[Array, Array]:
+    if isinstance(bounds, Mapping):
+        known = Names(names, "bounds: start", "parameter")
+        by_position = {known.position(name): bound for name, bound in bounds.items()}
+        bounds = [by_position.get(position, (None, None)) for position in range(len(names))]
+    if any(np.shape(bound) != (2,) for bound in bounds):
+        raise ValueError(
+            f"bounds must hold a (low, high) for each of the {len(theta)} parameters, or by name"
+        )
     limits = np.array(bounds, dtype=float)
     if limits.shape != (len(theta), 2):
         raise ValueError(f"bounds must hold a (low, high) for each of the {len(theta)} parameters")

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mlquad.estimation.criterion import Criterion
 from mlquad.estimation.estimand import AnyFit, Estimand
 from mlquad.estimation.options import Options
 from mlquad.estimation.parameters.constraints import Constraints
 from mlquad.estimation.refine.dispatch import estimate
 from mlquad.estimation.refine.estimate import Estimate
 from mlquad.estimation.results.assembly import fit_record
-from mlquad.levels.tolerance import INTERRUPTED
+from mlquad.levels.tolerance import INTERRUPTED, out_of_budget
 from mlquad.support.checks import Array
-from mlquad.support.meter import Meter
+from mlquad.support.meter import BudgetError, Meter
 
 
 def fit_estimand(estimand: Estimand[AnyFit], options: Options) -> AnyFit:
@@ -30,6 +31,12 @@ def fit_estimand(estimand: Estimand[AnyFit], options: Options) -> AnyFit:
             raise ValueError(objection)
         criterion, start, starts = estimand.launch(constraints, start, options, meter)
         found = estimate(criterion, start, replace(options, starts=starts), meter, may_stop_short=True)
+        if (
+            found.failure != INTERRUPTED
+            and np.isfinite(found.theta).all()
+            and estimand.reconsiders(found.theta, meter)
+        ):
+            found = _continued(found, criterion, options, meter)
         found = _unless_objected_to(found, estimand, constraints, meter)
     notes = estimand.notes(found, constraints)
     record = fit_record(criterion, options, found, meter.spent, estimand.nobs, estimand.specification, notes)
@@ -37,6 +44,13 @@ def fit_estimand(estimand: Estimand[AnyFit], options: Options) -> AnyFit:
     if "llf" in found.statistics:
         by_unit = pd.Series(found.unit_values, index=criterion.integrand.labels, name="llf_obs")
     return estimand.fit_class(record, by_unit, estimand.fitted_state(found, options))
+
+
+def _continued(found: Estimate, criterion: Criterion, options: Options, meter: Meter) -> Estimate:
+    try:
+        return estimate(criterion, found.theta, replace(options, starts=1), meter, may_stop_short=True)
+    except (BudgetError, KeyboardInterrupt) as error:
+        return replace(found, failure=out_of_budget(meter) if isinstance(error, BudgetError) else INTERRUPTED)
 
 
 def _unless_objected_to(

@@ -2,19 +2,23 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from mlquad.estimation.criterion import Criterion
 from mlquad.estimation.estimand import Estimand
 from mlquad.estimation.integrands import jumps
-from mlquad.estimation.integrands.user_functions import UserIntegrand, UserLikelihood
+from mlquad.estimation.integrands.traced_likelihood import TracedLikelihood
+from mlquad.estimation.integrands.user_likelihood import UserLikelihood
+from mlquad.estimation.integrands.user_moments import UserMoments
 from mlquad.estimation.optimise.weighting import Weighting
 from mlquad.estimation.options import Options
 from mlquad.estimation.parameters.constraints import Constraints
 from mlquad.estimation.parameters.parameter_map import ParameterMap
 from mlquad.estimation.refine.estimate import Estimate
 from mlquad.estimation.results.fit import Fit
+from mlquad.estimation.user_fit import UserFit, UserState
 from mlquad.support.checks import Array
 from mlquad.support.meter import Meter
 
@@ -22,24 +26,26 @@ from mlquad.support.meter import Meter
 _LINE = 0.05
 
 
-class UserEstimand(Estimand[Fit]):
-    fit_class = Fit
-    integrand: UserIntegrand
+class UserEstimand(Estimand[Any]):
+    integrand: UserLikelihood | UserMoments
 
     def __init__(
         self,
         title: str,
-        integrand: UserIntegrand,
+        integrand: UserLikelihood | UserMoments,
         parameters: ParameterMap,
         start: Array,
-        weights: Array,
         weighting: Weighting | None = None,
     ) -> None:
         self.specification = {"model": title}
         self.integrand = integrand
         self.parameters = parameters
-        self.weights = weights
-        self.nobs = weights.sum()
+        self.fit_class = UserFit if isinstance(integrand, UserLikelihood) else Fit
+        data = integrand.data
+        self.weights = data.weights
+        self.nobs = data.weights @ data.counts
+        if data.is_panel:
+            self.specification["units"] = f"{len(data.weights):,} units"
         self._start = start
         self._weighting = weighting
         self._has_begun = False
@@ -51,8 +57,23 @@ class UserEstimand(Estimand[Fit]):
         integrand = self.integrand
         has_begun = self._has_begun
         self._has_begun = True
-        if meter.remaining < 4 * jumps.MOST_EVALUATIONS:
-            return None
+        if not has_begun:
+            with np.errstate(all="ignore"):
+                integrand.prepare(theta)
+        objection = None
+        if integrand.may_jump and meter.remaining >= 4 * jumps.MOST_EVALUATIONS:
+            objection = self._objection_to_jumps(theta, constraints, meter, has_begun)
+        if not has_begun and objection is None:
+            self.reconsiders(theta, meter)
+        return objection
+
+    def reconsiders(self, theta: Array, meter: Meter) -> bool:
+        return isinstance(self.integrand, TracedLikelihood) and self.integrand.learn_shape(theta, meter)
+
+    def _objection_to_jumps(
+        self, theta: Array, constraints: Constraints, meter: Meter, has_begun: bool
+    ) -> str | None:
+        integrand = self.integrand
         rng = np.random.default_rng(0)
         free = constraints.reduce(theta)
         reach = _LINE * (np.abs(free) + 0.1) * rng.uniform(0.5, 1, len(free))
@@ -61,7 +82,7 @@ class UserEstimand(Estimand[Fit]):
         )
         if self._jumps(theta, constraints.expand(end), np.zeros(integrand.dim), meter):
             return (
-                f"{integrand.function_name} jumps as theta changes, and derivatives at the nodes miss what that "
+                f"{integrand.function.name} jumps as theta changes, and derivatives at the nodes miss what that "
                 "adds to the integral. Integrate that part in closed form, or smooth it, as in expit(w / 0.01)"
             )
         if isinstance(integrand, UserLikelihood) and integrand.can_centre and not integrand.jumps_in_u:
@@ -77,7 +98,9 @@ class UserEstimand(Estimand[Fit]):
         integrand = self.integrand
         rng = np.random.default_rng(0)
         units = rng.choice(np.flatnonzero(self.weights), jumps.ROWS)
-        nodes = integrand.trial_nodes(rng, jumps.ROWS * jumps.NODES).reshape(jumps.ROWS, jumps.NODES, -1)
+        nodes = integrand.trial_nodes(rng, jumps.ROWS * jumps.NODES).reshape(
+            jumps.ROWS, jumps.NODES, integrand.dim
+        )
         moves = shift * nodes.std(axis=(0, 1))
 
         def line(place: float, rows: slice, which: slice) -> Array:
@@ -93,5 +116,10 @@ class UserEstimand(Estimand[Fit]):
     def criterion(self, constraints: Constraints) -> Criterion:
         return replace(super().criterion(constraints), weighting=self._weighting)
 
-    def fitted_state(self, found: Estimate, options: Options) -> None:
-        """None is needed, and the user's functions might not survive the pickling of a fit."""
+    def notes(self, found: Estimate, constraints: Constraints) -> list[str]:
+        return [self.integrand.path]
+
+    def fitted_state(self, found: Estimate, options: Options) -> Any:
+        if not isinstance(self.integrand, UserLikelihood):
+            return None
+        return UserState(self.integrand, found.theta, found.proposal, options.inner)

@@ -122,7 +122,9 @@ def test_a_narrow_peak_does_not_stand_in_for_a_wide_one(sd):
     def phi(u, z):
         return -0.5 * ((z[..., :1] - u) / sd + z[..., 1:]) ** 2
 
-    problem = mq.problems.NestedProblem(lambda z, t: -0.5 * z[:, 1:] ** 2 - t, phi, mq.Normal(2), LINE, np.nan)
+    problem = mq.problems.NestedProblem(
+        lambda z, t: -0.5 * z[:, 1:] ** 2 - t, phi, mq.Normal(2), LINE, np.nan
+    )
     result = solve(problem, centre=True, atol=3e-2)
     assert (np.abs(result.value - np.log1p(np.power(sd, -2.0)) / 2) <= result.error).all()
 

@@ -27,7 +27,7 @@ from mlquad.levels.centring.mixture import Mixture
 from mlquad.levels.log_sums import log_sum, log_sum_and_shares
 from mlquad.levels.replicates import variance_of_mean
 from mlquad.support.checks import Array
-from mlquad.support.differences import hessian_from_gradients, hessian_from_values
+from mlquad.support.differences import central_slopes, hessian_from_gradients, hessian_from_values
 
 # Added to the variance of r, which is at least about 1, before regressing on it.
 _RIDGE = 0.02
@@ -62,6 +62,7 @@ class Likelihood(UnitIntegrand):
 
     has_node_scores = False  # The scores are exact, so the Hessian can be their difference quotient.
     posterior_kind = PosteriorKind.ANY
+    wide_step: float | None = None  # for that quotient, if the scores jump; relative to a parameter's scale
 
     @abstractmethod
     def log_phi(self, theta: Array, units: Array, points: Array) -> Array:
@@ -149,6 +150,9 @@ class Likelihood(UnitIntegrand):
             found.evaluations += evaluations
             return by_unit
 
+        if self.wide_step is not None:
+            slopes = central_slopes(gradient, *batch.stencil(self.wide_step), batch.theta.shape)
+            return (slopes + slopes.T) / 2
         centre, steps = batch.stencil(1e-6 if self.has_node_scores else 3e-4)
         is_nudged = (centre != batch.theta).any()
         if self.has_node_scores:

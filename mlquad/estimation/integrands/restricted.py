@@ -32,7 +32,7 @@ def restricted(integrand: UnitIntegrand, constraints: Constraints) -> UnitIntegr
     if not constraints.restricts:
         return integrand
     if isinstance(integrand, UserIntegrand):
-        # Its derivatives are difference quotients, which must not move a fixed parameter.
+        # Its derivatives may be difference quotients, which must not move a fixed parameter.
         return integrand.under(constraints)
     if isinstance(integrand, Likelihood):
         return _RestrictedLikelihood(integrand, constraints)

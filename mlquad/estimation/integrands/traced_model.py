@@ -48,6 +48,7 @@ class TracedModel:
     """`outputs` has a row's term for each latent class. The variable "first" is 1 in a unit's first row."""
 
     def __init__(self, outputs: Sequence[Node], dim: int, parameters: int) -> None:
+        self.outputs = list(outputs)
         outputs, self._cuts = regrouped(outputs)
         self._graph = graph = outputs[0].graph
         self._u = variables(graph, "u", dim)

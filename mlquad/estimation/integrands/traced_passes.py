@@ -51,6 +51,7 @@ class _Means(NamedTuple):
 class TracedPasses:
     def __init__(self, model: TracedModel, rows: Array, starts: Array, dim: int) -> None:
         self._model = model
+        self.outputs = model.outputs
         self._starts = starts.astype(np.int64)
         self._dim = dim
         self._pairs = len(model.layout.pairs)

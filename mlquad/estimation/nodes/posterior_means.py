@@ -100,12 +100,12 @@ def _posterior_nodes(
         return nodes._replace(log_weights=nodes.log_weights.repeat(len(units), axis=0))
     likelihood, theta, proposal, sources = given
     own = sources[units]
-    if proposal is None:
+    if proposal is None and likelihood.can_centre:
         modes = Proposal.prior(theta, len(own), likelihood.dim).modes(likelihood, theta, own)
         proposal = Proposal(theta, modes.centre, modes.factor)
         if likelihood.posterior_kind is PosteriorKind.ANY:
             proposal = MixtureProposal(theta, Mixture.around(modes.centre, modes.factor))
-    else:
+    elif proposal is not None:
         proposal = proposal[own]
     nodes = source.nodes_at(level, stream, copies, proposal)(theta)
     logs = nodes.log_weights + likelihood.log_phi(theta, own, nodes.points)

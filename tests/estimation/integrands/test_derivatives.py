@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import mlquad as mq
 from mlquad.estimation.criterion import Criterion
-from mlquad.estimation.integrands.user_functions import UserLikelihood
+from mlquad.estimation.integrands.user_likelihood import UserLikelihood
 from mlquad.estimation.nodes.design import Design
 from mlquad.estimation.nodes.mixture_proposal import MixtureProposal
 from mlquad.estimation.nodes.proposal import Proposal
