@@ -99,8 +99,9 @@ class Evaluator:
             self.why_not_traced = str(error)
         self.path = f"{name} was not traced, because {self.why_not_traced}. It runs "
         if not JIT_IS_DISABLED:
+            names = tuple(() if each is None else tuple(each.names) for each in self._names)
             for is_stale in (False, True):
-                loop = fused_loop(self._function, points[0], expected.shape[1:], is_random, is_stale)
+                loop = fused_loop(self._function, points[0], names, expected.shape[1:], is_random, is_stale)
                 if loop is None:
                     break
                 if (wrong := disagreement(loop)) is None:

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import hashlib
 import math
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -30,7 +31,9 @@ def watched_sources() -> dict[Path, bytes]:
     return {
         path: text
         for path, text in sources.items()
-        if path.parent.name == "compiler" or b"mlquad.compiler" in text or b"kernel import" in text
+        if path.parent.name == "compiler"
+        or b"mlquad.compiler" in text
+        or re.search(rb"(kernel|row_density) import", text)
     }
 
 

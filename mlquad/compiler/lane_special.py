@@ -103,6 +103,10 @@ def _pi_over_sine(angle: Vector) -> Vector:
     return angle.lift(math.pi) / angle.call("sin")
 
 
-gammaln = _reflecting(_gammaln, lambda value, angle: lane_math.log(abs(_pi_over_sine(angle))) - value)
+def _reflected_gammaln(value: Vector, angle: Vector) -> Vector:
+    return (lane_math.log(abs(_pi_over_sine(angle))) - value).unless(angle.test("==", 0), math.inf)
+
+
+gammaln = _reflecting(_gammaln, _reflected_gammaln)
 digamma = _reflecting(_digamma, lambda value, angle: value - _pi_over_sine(angle) * angle.call("cos"))
 trigamma = _reflecting(_trigamma, lambda value, angle: _pi_over_sine(angle) * _pi_over_sine(angle) - value)

@@ -44,11 +44,10 @@ def test_compiled_equals_numpy(pointwise, vectorised):
     )
 
 
-def test_arithmetic_runs_in_lanes_and_survives_pickling():
+def test_survives_pickling():
     twin = pickle.loads(pickle.dumps(in_lanes))
     u, z = RULE.at(3).nodes[None], RULE.at(2).nodes[:, None]
     assert_allclose(twin(u, z)[1, 2], in_lanes(u[0, 2], z[1, 0]))
-    assert twin._kernels[2, 2].width > 1
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import mlquad as mq
+from mlquad.compiler.evaluator import Evaluator
 from mlquad.compiler.quantiles import overwrite_with_quantiles
 
 SPECIAL = [0, -1, 1, np.inf, -np.inf, np.nan, 1e-310, 1e308, 709.7, 710, -745, -746]
@@ -13,10 +14,10 @@ SPECIAL = [0, -1, 1, np.inf, -np.inf, np.nan, 1e-310, 1e308, 709.7, 710, -745, -
 def test_elementary_functions_match_numpy(function):
     rng = np.random.default_rng(0)
     x = np.r_[rng.normal(size=50_000) * 10 ** rng.uniform(-12, 2.5, 50_000), SPECIAL]
-    f = mq.compiled(lambda x: function(x[0]))
+    f = Evaluator(mq.compiled(lambda x: function(x[0])))
     with np.errstate(all="ignore"):
         assert_allclose(f(x[:, None]), function(x), rtol=1e-15, atol=5e-324)
-    assert f._kernels[1,].width > 1
+    assert "vector code" in f.path
 
 
 def test_quantiles_match_scipy():

@@ -174,7 +174,9 @@ class _Sweep:
                 # A branch's slope is 1 or 0. It selects, so that what came from above cannot turn 0 into NaN.
                 test, one, other = slope.args
                 return test.choose(one.apply("scaled", derivative), other.apply("scaled", derivative))
-            may_hide_nan = node in self._guarded and slope.op != "constant"
+            may_hide_nan = node in self._guarded and not (
+                slope.op == "constant" and math.isfinite(slope.value)
+            )
             return derivative.apply("scaled", slope) if may_hide_nan else derivative * slope
 
         own = pairs.pop(node, None)

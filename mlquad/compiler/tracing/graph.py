@@ -249,3 +249,10 @@ class Interpreter:
         for k, column in enumerate(self(**variables)):
             table[:, k] = column
         return table
+
+
+def substituted(outputs: Sequence[Node], replacements: dict[Node, Node]) -> list[Node]:
+    new = dict(replacements)
+    for node in in_order(outputs, replacements):
+        new[node] = node.graph.apply(node.op, *map(new.__getitem__, node.args)) if node.args else node
+    return [new[output] for output in outputs]

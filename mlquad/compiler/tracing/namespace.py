@@ -16,9 +16,11 @@ import numpy as np
 from scipy import special
 
 from mlquad.compiler.tracing.arrays import Context, Symbols, elementwise, holds_symbols, reduced
+from mlquad.compiler.tracing.distributions import Distribution, is_known_distribution
 from mlquad.compiler.tracing.graph import UntraceableError
 
-_LIBRARIES = ("numpy", "scipy", "math", "pandas", "numba", "mlquad", "functools", "builtins")
+_LIBRARIES = ("numpy", "scipy", "math", "pandas", "numba", "functools", "builtins")
+_LONGEST_TABLE = 100
 _RENAMED_IN_MATH = {"pow": "power", "lgamma": "gammaln", "atan": "arctan", "atanh": "arctanh"}
 
 
@@ -148,10 +150,25 @@ class Namespace:
             return self._stand_ins[id(value)]
         if isinstance(value, types.ModuleType):
             return _Module(self, value)
+        if is_known_distribution(value):
+            return Distribution(value, self._symbols)
+        if _holds_functions(value):
+            if isinstance(value, dict):
+                return {key: self.translated(each) for key, each in value.items()}
+            return type(value)(map(self.translated, value))
+        if isinstance(value, types.MethodType):
+            if is_known_distribution(value.__self__):
+                return getattr(self.translated(value.__self__), value.__name__)
+            return types.MethodType(self.translated(value.__func__), value.__self__)
         # Functions that numba or mlquad have compiled keep their Python form.
         value = getattr(value, "py_func", value) if callable(value) else value
-        home = str(getattr(value, "__module__", "")).partition(".")[0]
-        if isinstance(value, types.FunctionType) and home not in _LIBRARIES:
+        module = str(getattr(value, "__module__", ""))
+        home = module.partition(".")[0]
+        if (
+            isinstance(value, types.FunctionType)
+            and home not in _LIBRARIES
+            and not module.startswith(__package__)
+        ):
             return self.copy_of(value)
         if isinstance(value, functools.partial):
             return functools.partial(self.translated(value.func), *value.args, **value.keywords)
@@ -177,6 +194,14 @@ class Namespace:
             with contextlib.suppress(ValueError):  # The variable has no value yet.
                 cell.cell_contents = self.translated(original.cell_contents)
         return twin
+
+
+def _holds_functions(value: Any) -> bool:
+    """A short table of helpers, or of tuples of them."""
+    if type(value) not in (list, tuple, dict) or len(value) > _LONGEST_TABLE:
+        return False
+    entries = value.values() if isinstance(value, dict) else value
+    return any(callable(each) or (type(each) is tuple and any(map(callable, each))) for each in entries)
 
 
 class _Float:

@@ -1,7 +1,6 @@
 """What sampling can tell of a traced likelihood's shape: whether it has a kink, and whether its posteriors bend."""
 
 from collections.abc import Callable, Sequence
-from enum import Enum, auto
 
 import numpy as np
 
@@ -27,11 +26,6 @@ _FEWEST_SEGMENTS = 16
 _ALLOWED_BEND = 0.5
 
 
-class Roughness(Enum):
-    SMOOTH = auto()
-    KINK = auto()
-
-
 def _switches(outputs: Sequence[Node]) -> list[Node]:
     """The values at whose zeros a formula changes. Those that only a `held` value depends on do not count."""
     held = {node for node in in_order(outputs) if node.op == "held"}
@@ -47,13 +41,13 @@ def has_switches(outputs: Sequence[Node]) -> bool:
     return bool(_switches(outputs))
 
 
-def roughness(
+def has_kink(
     outputs: Sequence[Node],
     rows: Array,
     starts: Array,
     theta: Array,
     nodes: Callable[[np.random.Generator, int], Array],
-) -> Roughness:
+) -> bool:
     """Finds places where a formula changes, and compares the slopes on both sides.
 
     Many changes are harmless: a maximum that is subtracted and added again leaves no kink.
@@ -75,7 +69,7 @@ def roughness(
     sides = np.sign(at(margins, one, every))
     crossings = np.argwhere(sides * np.sign(at(margins, other, every)) < 0)
     if not len(crossings):
-        return Roughness.SMOOTH
+        return False
     # Each switch gets its turn, however seldom it is crossed.
     turns = np.empty(len(crossings))
     for switch in np.unique(crossings[:, 1]):
@@ -98,8 +92,8 @@ def roughness(
         with np.errstate(invalid="ignore"):
             sizes = np.abs(before).sum(axis=1) + np.abs(after).sum(axis=1)
             if (np.abs(after - before).sum(axis=1) > _LEAST_KINK * (sizes + 1e-3)).any():
-                return Roughness.KINK
-    return Roughness.SMOOTH
+                return True
+    return False
 
 
 def has_one_peak(likelihood: UserLikelihood, theta: Array, meter: Meter) -> bool:

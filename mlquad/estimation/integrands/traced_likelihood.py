@@ -15,7 +15,7 @@ from mlquad.compiler.tracing.graph import ROW, Graph, Node, UntraceableError, in
 from mlquad.compiler.tracing.trace import MOST_TRACED, Argument, Trace, trace
 from mlquad.estimation.integrands.interface import Batch, Nodes
 from mlquad.estimation.integrands.likelihood import PosteriorKind, PosteriorMeans
-from mlquad.estimation.integrands.shape_tests import Roughness, has_one_peak, has_switches, roughness
+from mlquad.estimation.integrands.shape_tests import has_kink, has_one_peak, has_switches
 from mlquad.estimation.integrands.traced_model import TracedModel
 from mlquad.estimation.integrands.traced_passes import TracedPasses
 from mlquad.estimation.integrands.user_likelihood import UserLikelihood
@@ -173,10 +173,9 @@ class TracedLikelihood(UserLikelihood):
         before = self._is_kinked, self.posterior_kind, self.jumps_in_u
         self.precision = 1e-12
         if self.may_jump:
-            found = roughness(
+            self._is_kinked |= has_kink(
                 self._passes.outputs, self.rows, self.data.starts, theta, self._standard_trial_nodes
             )
-            self._is_kinked |= found is Roughness.KINK
         if self.can_centre and not self._is_bent:
             self._is_bent = self.jumps_in_u or not has_one_peak(self, theta, meter)
             is_smooth = not self._is_kinked

@@ -1,7 +1,6 @@
 """What a GLMM needs to know of an outcome's distribution. Each file in families/ holds one subclass.
 
-A row's log-likelihood is f(eta, kappa) + c(kappa), with eta the linear predictor and kappa the log of the family's
-shape or scale. f is compiled and evaluated at every node. c is the rest, which is computed once for each row.
+Its `densities` are functions of the linear predictor eta, marked `@row_density`, which derives all else from them.
 """
 
 from abc import ABC, abstractmethod
@@ -10,7 +9,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from scipy import special
 
 from mlquad.estimation.integrands.likelihood import PosteriorKind
@@ -34,16 +32,16 @@ _LINKS: dict[str, Callable[[Array], Array]] = {
 
 
 class Family(ABC):
-    # Each link's f, the default first. An inverse link could meet zero under normal effects, so none is offered.
+    # Each link's log density, the default first. An inverse link could meet zero under normal effects, so none is offered.
     densities: ClassVar[dict[str, Any]]
-    shape_name: ClassVar[str | None] = None  # the name of exp(kappa), if there is one
+    shape_name: ClassVar[str | None] = None  # the name of the density's `shape`, if it has one
     largest_shape: ClassVar[float] = np.inf
     # Discrete outcomes can be separated, which a first fit without random effects reveals. Their residuals say
     # little about those effects, which start at `effect_start`.
     is_discrete: ClassVar[bool] = False
     effect_start: ClassVar[float] = 0.5
     takes_trials: ClassVar[bool] = False
-    # A family whose f is concave in eta may say so, which allows cheaper nodes.
+    # A family whose log density is concave in eta may say so, which allows cheaper nodes.
     posterior_kind: ClassVar[PosteriorKind] = PosteriorKind.ANY
 
     def __init__(self, name: str, link: str | None, quantile: float | None) -> None:
@@ -61,13 +59,14 @@ class Family(ABC):
     def outcome(self, values: pd.Series, trials: Array | None) -> Array:
         """The column as numbers. `frames.refuse` names the first row that the family cannot have."""
 
-    @abstractmethod
-    def constants(self, y: Array, trials: Array, kappa: float) -> tuple[ArrayLike, ArrayLike, ArrayLike]:
-        """c for each row, and its first two derivatives in kappa. A number stands for all rows."""
+    def settings(self, rows: int) -> dict[str, float]:
+        """Further numbers that the density reads by name, for a data set of this size."""
+        return {}
 
-    def settings(self, rows: int) -> list[float]:
-        """Numbers that f needs, for a data set of this size."""
-        return []
+    def density_for(self, y: Array, trials: Array) -> Any:
+        """What the kernel gets."""
+        kind = self.densities[self.link]
+        return kind(kind.traced.table(len(y), {"y": y, "trials": trials} | self.settings(len(y))))
 
     def mean(self, eta: Array, shape: float) -> Array:
         """What `predict` gives. A family whose mean is not the inverse link of eta overrides it."""

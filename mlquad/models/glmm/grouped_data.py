@@ -73,7 +73,7 @@ class GroupedData:
             trials=counts[by_group],
             offset=self.fixed.offset[by_group],
             starts=frames.starts_of(groups[by_group]),
-            density=family.densities[family.link](np.array(family.settings(len(y)), dtype=float)),
+            density=family.density_for(y[by_group], counts[by_group]),
         )
         self.weights = self._weights(weights)
 

@@ -31,7 +31,6 @@ class GroupLikelihood(IndexLikelihood):
             ]
         shape = Positive(shape_names, family.largest_shape)
         self.parameters = ParameterMap(fixed=fixed, shape=shape, covariance=covariance)
-        self._family = family
         self.posterior_kind = family.posterior_kind
         columns = data.design.shape[1]
         size = columns + len(shape_names)
@@ -44,9 +43,9 @@ class GroupLikelihood(IndexLikelihood):
         rows = rows_of(self.data.starts, units)
         counts = np.diff(self.data.starts)[units]
         kappa = self.parameters.part(theta, "shape").sum()  # 0 for a family without one
-        parts = self._family.constants(self.data.y[rows], self.data.trials[rows], kappa)
-        by_row = np.array([np.broadcast_to(part, rows.shape) for part in parts], dtype=float)
-        return np.add.reduceat(by_row, np.cumsum(counts) - counts, axis=1)
+        density = self.data.density
+        by_row = density.traced.other_terms(density.table[rows], kappa)
+        return np.add.reduceat(by_row, np.cumsum(counts) - counts).T
 
     def log_phi(self, theta: Array, units: Array, points: Array) -> Array:
         return super().log_phi(theta, units, points) + self._constants(theta, units)[0][:, None]

@@ -17,6 +17,7 @@ from mlquad.estimation.parameters.parameter_map import ParameterMap
 from mlquad.estimation.refine.dispatch import workbench
 from mlquad.estimation.refine.rough_fit import climb
 from mlquad.estimation.refine.workbench import DEFAULT
+from mlquad.estimation.user_data import UserData
 from mlquad.levels.centring.mixture import Mixture
 from mlquad.support.meter import Meter
 
@@ -86,7 +87,7 @@ def user_likelihood():
 
     parameters = ParameterMap(theta=Plain(["mean", "sd", "wave"]))
     integrand = UserLikelihood(
-        log_phi, ROWS[["count"]].to_numpy(float)[:30], mq.Sobol(mq.Normal(2), 0), None, parameters, True
+        log_phi, UserData.of(ROWS[["count"]][:30]), mq.Normal(2), None, parameters, True
     )
     return Criterion(integrand=integrand, constraints=Constraints(parameters), weights=np.ones(30)), np.array(
         [0.5, 0.8, 0.5]

@@ -1,51 +1,43 @@
-"""y successes in n trials, each with probability p(eta): f = y log p + (n - y) log(1 - p)."""
+"""y successes in n trials, each with probability p(eta)."""
 
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from scipy import special
 
-from mlquad.compiler.lanes import where_positive
-from mlquad.compiler.special import log_cdf_and_slope
 from mlquad.estimation.integrands.likelihood import PosteriorKind
 from mlquad.models.data import frames
 from mlquad.models.glmm.family import Family
-from mlquad.models.glmm.kernel import LARGEST_ETA, capped_exp, row_density, softplus
+from mlquad.models.glmm.row_density import capped_exp, row_density
 from mlquad.support.checks import Array
 
 
-@row_density
-def _logit(eta: Any, y: float, trials: float, kappa: Any, shape: Any, settings: Array) -> Any:
-    value, slope, bend = softplus(eta)
-    return y * eta - trials * value, y - trials * slope, -trials * bend, 0.0, 0.0, 0.0
+def _with_choices(log_success: Any, log_failure: Any, y: Any, trials: Any) -> Any:
+    return (
+        y * log_success
+        + (trials - y) * log_failure
+        - special.betaln(y + 1, trials - y + 1)
+        - np.log1p(trials)
+    )
 
 
 @row_density
-def _probit(eta: Any, y: float, trials: float, kappa: Any, shape: Any, settings: Array) -> Any:
-    value = slope = bend = eta * 0.0
-    for sign, count in ((1.0, y), (-1.0, trials - y)):
-        if count > 0:
-            log_cdf, mills = log_cdf_and_slope(sign * eta)
-            value += count * log_cdf
-            slope += count * sign * mills
-            bend -= count * mills * (sign * eta + mills)
-    return value, slope, bend, 0.0, 0.0, 0.0
+def _logit(eta: Any, y: Any, trials: Any) -> Any:
+    return _with_choices(eta, 0, y, trials) - trials * np.logaddexp(0, eta)
 
 
 @row_density
-def _cloglog(eta: Any, y: float, trials: float, kappa: Any, shape: Any, settings: Array) -> Any:
-    log_hazard = min(eta, LARGEST_ETA)
-    hazard = np.exp(log_hazard)
-    survival = np.exp(-hazard)
-    # p / hazard, by its series where 1 - survival would cancel.
-    series = 1 - hazard * (1 / 2 - hazard * (1 / 6 - hazard / 24))
-    ratio = where_positive(hazard - 1e-3, (1 - survival) / hazard, series)
-    odds = survival / ratio
-    failures = (trials - y) * capped_exp(eta)
-    value = y * (log_hazard + np.log(ratio)) - failures
-    return value, y * odds - failures, y * odds * (1 - hazard - odds) - failures, 0.0, 0.0, 0.0
+def _probit(eta: Any, y: Any, trials: Any) -> Any:
+    return _with_choices(special.log_ndtr(eta), special.log_ndtr(-eta), y, trials)
+
+
+@row_density
+def _cloglog(eta: Any, y: Any, trials: Any) -> Any:
+    hazard = capped_exp(eta)
+    # Far down, the hazard would underflow before its log is taken.
+    log_success = np.where(eta < -20, eta - hazard / 2, np.log(-np.expm1(-hazard)))
+    return _with_choices(log_success, -hazard, y, trials)
 
 
 class Binomial(Family):
@@ -68,9 +60,6 @@ class Binomial(Family):
             raise ValueError(
                 f"{error}. For counts give trials=; for other labels write I(y == 'label') ~ ..."
             ) from None
-
-    def constants(self, y: Array, trials: Array, kappa: float) -> tuple[ArrayLike, ArrayLike, ArrayLike]:
-        return -special.betaln(y + 1, trials - y + 1) - np.log1p(trials), 0, 0
 
     def working_outcome(self, y: Array, trials: Array) -> Array:
         # A logistic variable is about 1.7 times a standard normal one.

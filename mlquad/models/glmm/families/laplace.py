@@ -1,34 +1,29 @@
-"""The asymmetric Laplace distribution, whose q-quantile is eta: f = -r (q - [r < 0]), with r = (y - eta) / scale."""
+"""The asymmetric Laplace distribution, whose quantile is eta. Its scale is the family's shape."""
 
-import math
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from mlquad.compiler.lanes import where_positive
 from mlquad.estimation.integrands.likelihood import PosteriorKind
 from mlquad.models.data import frames
 from mlquad.models.glmm.family import Family
-from mlquad.models.glmm.kernel import row_density
+from mlquad.models.glmm.row_density import held, row_density
 from mlquad.support import checks
 from mlquad.support.checks import Array
 
 
 @row_density
-def _identity(eta: Any, y: float, trials: float, kappa: Any, shape: Any, settings: Array) -> Any:
-    quantile = settings[0]
-    width = settings[1]
-    inverse = 1 / shape
+def _identity(eta: Any, y: Any, log_shape: Any, quantile: Any, width: Any) -> Any:
+    inverse = np.exp(-log_shape)
     residual = (y - eta) * inverse
-    side = where_positive(residual, quantile, quantile - 1)
-    # The kink's curvature is a point mass that no node would hit. Two normal kernels stand in for it, combined
-    # so that the cusp of the density at the kink causes no first-order bias.
-    wide = np.exp(residual * residual * (-1 / (8 * width**2)))
-    mass = (2 * (wide * wide) * (wide * wide) - 0.5 * wide) * (1 / (width * math.sqrt(2 * math.pi)))
-    loss = side * residual
-    return -loss, side * inverse, -mass * inverse * inverse, loss, -side * inverse, -loss
+    loss = residual * np.where(residual > 0, quantile, quantile - 1)
+    # The kink's curvature is a point mass that no node would hit. Two normal kernels stand in for it, combined so that
+    # the cusp of the density at the kink causes no first-order bias. Their term has no value and no slope.
+    wide = np.exp(residual**2 * (-1 / (8 * width**2)))
+    mass = (2 * wide**4 - wide / 2) * (1 / (width * np.sqrt(2 * np.pi)))
+    stand_in = held(0.5 * mass * inverse**2) * (eta - held(eta)) ** 2
+    return np.log(quantile * (1 - quantile)) - log_shape - loss - stand_in
 
 
 class Laplace(Family):
@@ -46,12 +41,9 @@ class Laplace(Family):
     def outcome(self, values: pd.Series, trials: Array | None) -> Array:
         return frames.numbers(values)
 
-    def constants(self, y: Array, trials: Array, kappa: float) -> tuple[ArrayLike, ArrayLike, ArrayLike]:
-        return np.log(self.quantile * (1 - self.quantile)) - kappa, -1, 0
-
-    def settings(self, rows: int) -> list[float]:
+    def settings(self, rows: int) -> dict[str, float]:
         # The stand-in for the kink must be wide enough to hold some residuals even without random effects.
-        return [self.quantile, float(np.clip(3 / np.sqrt(rows), 0.03, 0.3))]
+        return {"quantile": self.quantile, "width": float(np.clip(3 / np.sqrt(rows), 0.03, 0.3))}
 
     def start_shift(self, residuals: Array) -> float:
         # The random effects account for about half of the residuals.
