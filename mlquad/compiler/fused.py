@@ -29,7 +29,7 @@ def fused_loop(
     is_random: bool,
     is_stale: bool,
 ) -> "FusedLoop | None":
-    """None if numba cannot compile it. numba freezes what a function captures, so a loop is kept only while that lasts."""
+    """None if numba cannot compile it. numba freezes what a function captures, so a change makes a new loop."""
     captured = None
     with contextlib.suppress(Exception):  # What cannot be pickled gets a new loop every time.
         captured = hashlib.sha256(cloudpickle.dumps(by_value(function.py_func))).digest()

@@ -8,7 +8,7 @@ import numpy as np
 from numba.core import types
 from numba.core.datamodel.models import ArrayModel
 from numba.core.imputils import impl_ret_borrowed
-from numba.extending import intrinsic, overload, register_model
+from numba.extending import intrinsic, overload, register_jitable, register_model
 
 
 class NamedVector(types.Array):
@@ -41,6 +41,14 @@ def naming(names: tuple[str, ...]) -> Callable[[Any], Any]:
     return intrinsic(typer)
 
 
+@register_jitable
+def _position(names: Any, name: str) -> int:
+    for position in range(len(names)):
+        if str(names[position]) == name:
+            return position
+    raise ValueError("there is no column or parameter named " + name)
+
+
 @overload(operator.getitem, prefer_literal=True, strict=False)
 def _by_name(vector: Any, key: Any) -> Any:
     if not isinstance(vector, NamedVector) or not vector.names:
@@ -49,8 +57,9 @@ def _by_name(vector: Any, key: Any) -> Any:
     if isinstance(key, types.StringLiteral) and key.literal_value in names:
         position = names.index(key.literal_value)
         return lambda vector, key: vector[position]
+    table = np.array(names)
     if isinstance(key, types.UnicodeType):
-        return lambda vector, key: vector[names.index(key)]
+        return lambda vector, key: vector[_position(table, key)]
     if isinstance(key, types.List | types.UniTuple) and key.dtype == types.unicode_type:
-        return lambda vector, key: np.array([vector[names.index(name)] for name in key])
+        return lambda vector, key: np.array([vector[_position(table, name)] for name in key])
     return None

@@ -17,7 +17,7 @@ _NO_NAMES = "To use names, pass a data frame."
 
 @dataclass
 class UserData:
-    """A frame's column may hold anything, so long as the user's functions do not read it. Its bad cells are NaN here."""
+    """A frame's column may hold anything, if the user's functions do not read it. Its bad cells are NaN here."""
 
     rows: Array  # (rows, columns), with each unit's together
     names: Names
@@ -80,8 +80,8 @@ class UserData:
             firsts = values[order[starts[:-1]]]
             if (differs := values != firsts[codes]).any():
                 raise ValueError(
-                    f"{role} must be the same in all rows of a unit, but changes within {labels[codes[differs.argmax()]]} "
-                    f"at row {index[differs.argmax()]}"
+                    f"{role} must be the same in all rows of a unit, but changes within "
+                    f"{labels[codes[differs.argmax()]]} at row {index[differs.argmax()]}"
                 )
             return firsts
 

@@ -33,7 +33,8 @@ _FEWEST_ROWS = 16
 # The peaks that are not searched for may cost this share of the tolerance, or of the second figure if that is smaller.
 _LOST_SHARE = 0.05
 _COARSEST_PRECISION = 0.02
-# The searches go on doubling while the last ones added this much, up to this many more, and within this part of the budget.
+# The searches go on doubling while the last ones added this much, up to this many more,
+# and within this part of the budget.
 _LOSS_OF_MANY_PEAKS = 0.02
 _MOST_ORIGINS = 64
 _BUDGET_PER_SEARCHES = 3

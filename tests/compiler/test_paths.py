@@ -127,7 +127,10 @@ def test_continuous_distributions_are_scipys(name, methods, shapes):
 
     def function(u, z):
         arguments = np.exp(u[1:][:shapes])
-        logs = [getattr(distribution, f"log{each}")(u[0], *arguments, z[0], scale=z[1] + 1) for each in methods.split()]
+        logs = [
+            getattr(distribution, f"log{each}")(u[0], *arguments, z[0], scale=z[1] + 1)
+            for each in methods.split()
+        ]
         return [*logs, distribution(*arguments, scale=2).pdf(u[0])]
 
     assert "was traced" in path_of(function)

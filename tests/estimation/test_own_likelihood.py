@@ -73,7 +73,9 @@ def built_in(panel):
     return mq.GLMM("y ~ x + (1 | id)", panel, "binomial", link="probit").fit(tol=0.001)
 
 
-@pytest.mark.parametrize(("log_phi", "said"), [(probit, "exact derivatives"), (probit_in_blocks, "runs as NumPy")])
+@pytest.mark.parametrize(
+    ("log_phi", "said"), [(probit, "exact derivatives"), (probit_in_blocks, "runs as NumPy")]
+)
 def test_a_panel_equals_the_built_in_model(log_phi, said, panel, built_in):
     before = panel.copy()
     fit = mq.maximum_likelihood(log_phi, panel, mq.Normal(1), START, panel="id", tol=0.02)
@@ -115,7 +117,9 @@ def test_executors_pickles_and_files_change_nothing(panel, tmp_path):
     assert_allclose(threaded.params, fit.params, rtol=1e-10)
     fit.save(tmp_path / "fit.json")
     assert mq.load_fit(tmp_path / "fit.json").summary() == fit.summary()
-    effects = [each.posterior_mean(lambda u, z, theta: u[0]) for each in (fit, pickle.loads(pickle.dumps(fit)))]
+    effects = [
+        each.posterior_mean(lambda u, z, theta: u[0]) for each in (fit, pickle.loads(pickle.dumps(fit)))
+    ]
     assert_allclose(*effects)
 
 
@@ -169,7 +173,9 @@ def test_latent_classes_with_a_random_effect(is_compiled):
     exact = optimize.minimize(lambda at: -special.logsumexp(by_class(at), axis=1).sum(), list(start.values()))
     assert fit.converged and (abs(fit.params - exact.x) < 0.1 * fit.bse).all()
     assert abs(fit.llf + exact.fun) <= fit.llf_error
-    assert_allclose(fit.class_probabilities(), special.softmax(by_class(fit.params.to_numpy()), axis=1), atol=2e-3)
+    assert_allclose(
+        fit.class_probabilities(), special.softmax(by_class(fit.params.to_numpy()), axis=1), atol=2e-3
+    )
 
 
 def test_a_kink_has_the_standard_error_of_the_integrated_likelihood():
@@ -216,3 +222,20 @@ def test_traced_moments_equal_plain_ones(panel):
     traced, plain = (mq.gmam(moments, each, panel, mq.Normal(1), start) for each in (mq.compiled(phi), phi))
     assert_close(traced, plain, within=1e-4)
     assert "exact gradient" in traced.summary() and traced.evaluations < plain.evaluations / 2
+
+
+@pytest.mark.parametrize("reads_theta", [False, True])
+def test_traced_moments_with_many_parameters(reads_theta, panel):
+    """F is then differenced in t, and in theta only if it reads that."""
+
+    def phi(u, z, theta):
+        return np.exp(theta[0] + theta[1] * z["x"] + 0.3 * u[..., 0]) + theta[2] * z["w"]
+
+    def moments(z, t, theta):
+        residuals = 1 + z["y"] - t - reads_theta * (theta[1] - theta[2])
+        return residuals[:, None] * np.c_[np.ones(len(z)), z["x"], z["w"], z["x"] ** 2]
+
+    rule = mq.Product(mq.Normal(1))
+    traced, plain = (mq.gmam(moments, each, panel, rule, [0.0] * 3) for each in (mq.compiled(phi), phi))
+    assert_close(traced, plain, within=1e-4)
+    assert_allclose(traced.bse, plain.bse, rtol=1e-5)

@@ -21,9 +21,23 @@ _ON_TRUTH = {
 }
 _IDENTITIES = {"add": 0, "multiply": 1, "logaddexp": -np.inf, "logical_or": 0, "logical_and": 1}
 # NumPy's own code for these only moves entries about, or adds and multiplies them, which nodes can do.
-_MOVING = """stack hstack vstack column_stack concatenate append reshape ravel transpose squeeze expand_dims moveaxis swapaxes
-    broadcast_to atleast_1d atleast_2d repeat tile roll flip take delete split diag diagonal tril triu copy""".split()
-_ARITHMETIC = "dot inner outer tensordot einsum trace kron diff".split()
+_MOVING = [
+    *(
+        "stack",
+        "hstack",
+        "vstack",
+        "column_stack",
+        "concatenate",
+        "append",
+        "split",
+        "delete",
+        "take",
+        "copy",
+    ),
+    *("reshape", "ravel", "transpose", "squeeze", "expand_dims", "moveaxis", "swapaxes", "roll", "flip"),
+    *("broadcast_to", "atleast_1d", "atleast_2d", "repeat", "tile", "diag", "diagonal", "tril", "triu"),
+]
+_ARITHMETIC = ["dot", "inner", "outer", "tensordot", "einsum", "trace", "kron", "diff"]
 _DESCRIBING = ("shape", "ndim", "size")
 
 

@@ -18,6 +18,9 @@ from mlquad.compiler.tracing.graph import Node, Operand, UntraceableError, in_or
 _BRANCHES = frozenset({"where", "maximum", "minimum", "logaddexp"})
 # Below this, x + mills(x) has lost more digits than its series in 1 / x^2 lacks.
 _FAR_TAIL = -60
+# A second form of the Hessian is tried if it has this many entries, and the graph at most this many nodes.
+_FEWEST_ENTRIES = 6
+_LONGEST_TRIED_TWICE = 400
 
 
 def _density(x: Node) -> Node:
@@ -121,8 +124,10 @@ class Derivatives(NamedTuple):
 def differentiate(output: Node, variables: list[Node], *, twice: bool = True) -> Derivatives:
     """The `variables` may be any nodes. They count as independent, and every path to u or theta must meet one."""
     positions = {node: k for k, node in enumerate(variables)}
-    order = [node for node in in_order([output], positions) if node.moves and node.args]
-    sweep = _Sweep(output, _below_branches(order), twice)
+    ends = {*positions, *(node for node in in_order([output], positions) if not node.moves)}
+    order = [node for node in in_order([output], ends) if node.args and node not in ends]
+    guarded = _below_branches(order)
+    sweep = _Sweep(output, guarded, twice)
     for node in reversed(order):
         sweep.eliminate(node)
     gradient = {positions[node]: each for node, each in sweep.first.items() if node in positions}
@@ -132,7 +137,37 @@ def differentiate(output: Node, variables: list[Node], *, twice: bool = True) ->
         for other, each in row.items()
         if one in positions and positions[one] >= positions.get(other, math.inf)
     }
+    if twice and not guarded and len(hessian) >= _FEWEST_ENTRIES and len(order) <= _LONGEST_TRIED_TWICE:
+        forward = _from_outer_products(order, positions, sweep.adjoints)
+        hessian = min(hessian, forward, key=lambda entries: len(in_order(list(entries.values()), ends)))
     return Derivatives(gradient, hessian)
+
+
+def _from_outer_products(
+    order: list[Node], positions: dict[Node, int], adjoints: dict[Node, Node]
+) -> dict[tuple[int, int], Node]:
+    """The Hessian as a sum over curved nodes, of their curvature times the product of their operands' gradients.
+
+    That is shorter where edge pushing fills a block that has a low rank, as under a log-sum-exp.
+    """
+    lift = order[0].graph.lift
+    tangents = {node: {k: lift(1)} for node, k in positions.items()}
+    hessian: dict[tuple[int, int], Node] = {}
+    for node in order:
+        partials, bends = _partials(node)
+        of_operands = [tangents.get(each, {}) for each in node.args]
+        own = tangents[node] = {}
+        for slope, tangent in zip(partials, of_operands, strict=True):
+            for k, entry in tangent.items():
+                own[k] = own.get(k, lift(0)) + entry * slope
+        for (i, j), bend in bends.items():
+            weight = adjoints.get(node, lift(0)) * bend
+            for (k, one), (m, other) in itertools.product(of_operands[i].items(), of_operands[j].items()):
+                if not weight.equals(0) and (i != j or k >= m):
+                    term = weight * one * other
+                    pair = max(k, m), min(k, m)
+                    hessian[pair] = hessian.get(pair, lift(0)) + (term * 2 if i != j and k == m else term)
+    return hessian
 
 
 def _below_branches(order: list[Node]) -> set[Node]:
@@ -143,12 +178,20 @@ def _below_branches(order: list[Node]) -> set[Node]:
     return below
 
 
+def _is_finite(node: Node) -> bool:
+    """For certain. Data, nodes and parameters are, but a variable that stands for a sum need not be."""
+    if node.op == "constant":
+        return math.isfinite(node.value)
+    return node.op == "variable" and node.value[0] in ("u", "z", "theta")
+
+
 class _Sweep:
     def __init__(self, output: Node, guarded: Collection[Node], twice: bool) -> None:
         self._graph = output.graph
         self._guarded = guarded
         self._twice = twice
         self.first: dict[Node, Node] = {output: output.graph.lift(1)} if output.moves else {}
+        self.adjoints: dict[Node, Node] = {}  # the first derivatives in nodes that are done
         self.second: dict[Node, dict[Node, Node]] = defaultdict(dict)
 
     def _add_second(self, one: Node, other: Node, term: Node) -> None:
@@ -174,9 +217,7 @@ class _Sweep:
                 # A branch's slope is 1 or 0. It selects, so that what came from above cannot turn 0 into NaN.
                 test, one, other = slope.args
                 return test.choose(one.apply("scaled", derivative), other.apply("scaled", derivative))
-            may_hide_nan = node in self._guarded and not (
-                slope.op == "constant" and math.isfinite(slope.value)
-            )
+            may_hide_nan = node in self._guarded and not _is_finite(slope)
             return derivative.apply("scaled", slope) if may_hide_nan else derivative * slope
 
         own = pairs.pop(node, None)
@@ -191,6 +232,7 @@ class _Sweep:
                     self._add_second(one, other, times(times(own, slopes[one]), slopes[other]))
         if adjoint is None:
             return
+        self.adjoints[node] = adjoint
         for (i, j), bend in bends.items() if self._twice else ():
             one = node.args[i]
             other = node.args[j]

@@ -96,7 +96,7 @@ def _offer_c_library() -> None:
                 binding.add_symbol(name, ctypes.cast(function, ctypes.c_void_p).value)
 
 
-_compiled = functools.lru_cache(maxsize=64)(MachineCode)
+machine_code = functools.lru_cache(maxsize=64)(MachineCode)
 
 
 def compile_routines(routines: Sequence[Routine]) -> MachineCode:
@@ -105,7 +105,7 @@ def compile_routines(routines: Sequence[Routine]) -> MachineCode:
     module.triple = binding.get_process_triple()
     for number, routine in enumerate(routines):
         _define(module, f"routine{number}", routine)
-    return _compiled(str(module), len(routines))
+    return machine_code(str(module), len(routines))
 
 
 @intrinsic

@@ -256,7 +256,7 @@ def traced_sums(
     space: TracedSpace,
     out: TracedOutput,
 ) -> None:
-    """`offsets` begin the sums: of the terms and 1 by group, their products, the Hessian's, and two for moving nodes."""
+    """`offsets` begin the sums: the terms and 1 by group, their products, the Hessian's, two for moving nodes."""
     nodes = as_lanes(points)
     weights = as_lanes(log_weights)
     sign = as_lanes(signs)

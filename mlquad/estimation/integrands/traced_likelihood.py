@@ -53,9 +53,8 @@ class TracedLikelihood(UserLikelihood):
         units = np.linspace(0, len(self.work) - 1, _CHECKED_UNITS).astype(int)
         expected = self._in_python(theta, units, u)
         try:
-            if JIT_IS_DISABLED or not np.array_equal(
-                expected, self._in_python(theta, units, u), equal_nan=True
-            ):
+            again = self._in_python(theta, units[:1], u[:1])
+            if JIT_IS_DISABLED or not np.array_equal(expected[:1], again, equal_nan=True):
                 raise UntraceableError("the evaluator tells why")
             traces, outputs = self._traced()
             used = [node.value for node in in_order(outputs) if node.op == "variable"]
@@ -68,7 +67,8 @@ class TracedLikelihood(UserLikelihood):
             evaluators = [each.evaluator for each in (self.function, self.log_odds) if each is not None]
             paths = [each.path for each in evaluators if each is not None and each.why_not_traced]
             cause = ". ".join(paths) or f"The derivatives of log_phi were not traced, because {error}"
-            self.path = f"{cause}. Derivatives are {'finite differences' if self._gradient is None else 'from gradient'}."
+            source = "finite differences" if self._gradient is None else "from gradient"
+            self.path = f"{cause}. Derivatives are {source}."
             return
         self.is_traced = self.has_node_scores = True
         self.precision = 1e-12

@@ -1,7 +1,7 @@
 """Arranges a traced log_phi for the loop over rows and nodes.
 
-What depends on the row alone is a column of a table, computed once. What does not depend on the row, but feeds something
-that does, is an *index*: a person's coefficient, say. A row is differentiated twice in the indices only, and the chain
+What depends on the row alone is a column of a table, computed once. What does not depend on the row, but feeds what
+does, is an *index*: a person's coefficient, say. A row is differentiated twice in the indices only, and the chain
 rule is applied after the sum over rows. Each derivative of an index is a constant, known from theta, times a *feature*
 of the node. So the loop only sums products of derivatives and features, by *pair* of an index and a feature.
 """
@@ -64,7 +64,7 @@ class TracedModel:
         by_class = [self._slots_of(output, own) for output, own in zip(outputs, derivatives, strict=True)]
         entries = [entry for slots in by_class for entry in slots.values()]
         inputs = list(dict.fromkeys([*shared, *frontier(entries, lambda node: not node.depends & ROW)]))
-        columns = [node for node in frontier(entries, lambda node: node.depends == ROW)]
+        columns = frontier(entries, lambda node: node.depends == ROW)
         self._columns = Interpreter(columns)
         self._design = Interpreter([column for cut in self._cuts for column in cut.columns])
         for_nodes = [*self._features, *inputs]

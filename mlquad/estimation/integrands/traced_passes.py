@@ -4,8 +4,9 @@ Nodes from a mixture move with parameter p by M_p = D_p + E_p u (see `affine_dri
 at a node is then psi_pq + psi_pu M_q + psi_qu M_p + M_p' psi_uu M_q - tr(E_p E_q).
 """
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -28,6 +29,8 @@ from mlquad.support.checks import Array
 
 # From derivatives in all of theta, on the last axis, to those in the free coordinates.
 PullBack = Callable[[Array], Array]
+# Building a sparse matrix takes longer than using a dense one with this many entries.
+_LARGEST_DENSE = 20_000
 
 
 def _triangle(size: int) -> Array:
@@ -148,7 +151,7 @@ class TracedPasses:
             np.log(masses) + out.shift, logs, first, second[:, _triangle(terms)], curvature, mixed, bend
         )
 
-    def _maps(self, theta: Array, means: _Means, pull_back: PullBack) -> tuple[Array, sparse.csr_array]:
+    def _maps(self, theta: Array, means: _Means, pull_back: PullBack) -> tuple[Array, Any]:
         """From the pairs' scores to the gradient (Q, pairs), and to what they add to the Hessian (Q * Q, pairs)."""
         constants = self._at(theta)[0]
         count = len(theta)
@@ -171,7 +174,12 @@ class TracedPasses:
             np.tile(bends[kept], 2),
             (np.r_[one * size + other, other * size + one], np.tile(pair[kept], 2)),
         )
-        return to_scores, sparse.csr_array(entries, shape=(size * size, self._pairs))
+        shape = size * size, self._pairs
+        if math.prod(shape) > _LARGEST_DENSE:
+            return to_scores, sparse.csr_array(entries, shape=shape)
+        dense = np.zeros(shape)
+        np.add.at(dense, entries[1], entries[0])
+        return to_scores, dense
 
     def posterior(
         self,
@@ -241,7 +249,7 @@ class TracedPasses:
         means: _Means,
         mean: Array,
         to_scores: Array,
-        bends: sparse.csr_array,
+        bends: Any,
         hessian: Array,
         couplings: Array,
     ) -> Array:
@@ -256,7 +264,8 @@ class TracedPasses:
         mixed[..., 1:] = (to_scores @ means.mixed.reshape(units, pairs, dim * dim)).reshape(
             units, size, dim, dim
         )
-        in_u = bends[np.arange(size * size).reshape(size, size)[:, count:].ravel()].toarray()
+        in_u = bends[np.arange(size * size).reshape(size, size)[:, count:].ravel()]
+        in_u = in_u.toarray() if sparse.issparse(in_u) else in_u
         mixed[..., 1:] += (in_u @ means.second[:, :pairs, pairs : pairs + dim]).reshape(units, size, dim, dim)
         mixed[:, count:, :, 1:] -= np.eye(dim)[:, :, None] * mean[:, None, None, pairs : pairs + dim]
         # The means of psi_ij times (1, u)_c (1, u)_d, as (i, c, j, d).

@@ -123,6 +123,10 @@ class UserMoments(UserIntegrand):
             slopes = _group_sums(self._gradient(nodes.points.mT, z, whole), weights, 1)[:, 0]
         in_free = None if slopes is None else self._checked_slopes(slopes, t)
 
+        if in_free is not None and t[0].size < len(theta) - 1:
+            found.curvature = self._by_chain_rule(batch, t, in_free, found.scores)
+            return found
+
         def moments_at(at: Array) -> Array:
             inner = (
                 inner_sums(at).sum(axis=1) if in_free is None else t + np.tensordot(in_free, at - theta, 1)
@@ -132,6 +136,28 @@ class UserMoments(UserIntegrand):
         by_unit = central_slopes(moments_at, *batch.stencil(STEP), found.scores.shape)
         found.curvature = (batch.coefficients @ by_unit).T
         return found
+
+    def _by_chain_rule(self, batch: Batch, t: Array, slopes: Array, moments: Array) -> Array:
+        """The Jacobian from F's differences in each component of t, and in theta only if F reads that."""
+        z = self.rows[batch.units]
+        centre, steps = batch.stencil(STEP)
+        slopes = slopes.reshape(len(t), -1, len(centre))
+        # Each component moves as far as a parameter's own step would take it.
+        widths = (np.abs(slopes) * steps).max(axis=2)
+        jacobian = np.zeros((moments.shape[1], len(centre)))
+        for k, axis in enumerate(np.eye(slopes.shape[1])):
+            change = (widths * axis).reshape(t.shape)
+            above, below = (self._moments(z, t + side * change, batch.theta, batch.units) for side in (1, -1))
+            factors = batch.coefficients / np.where(widths[:, k] > 0, 2 * widths[:, k], np.inf)
+            jacobian += ((above - below) * factors[:, None]).T @ slopes[:, k]
+
+        def in_theta(at: Array) -> Array:
+            return self._moments(z, t, at, batch.units)
+
+        # Uneven steps, so that no difference of two parameters stays as it is.
+        if np.array_equal(in_theta(centre + steps / np.sqrt(np.arange(len(steps)) + 1.5)), moments):
+            return jacobian
+        return jacobian + (batch.coefficients @ central_slopes(in_theta, centre, steps, moments.shape)).T
 
     def _checked_slopes(self, slopes: Array, t: Array) -> Array:
         count = len(self._constraints.parameters)

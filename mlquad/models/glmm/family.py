@@ -32,7 +32,7 @@ _LINKS: dict[str, Callable[[Array], Array]] = {
 
 
 class Family(ABC):
-    # Each link's log density, the default first. An inverse link could meet zero under normal effects, so none is offered.
+    # Each link's log density, the default first. None is an inverse link, which normal effects could take to zero.
     densities: ClassVar[dict[str, Any]]
     shape_name: ClassVar[str | None] = None  # the name of the density's `shape`, if it has one
     largest_shape: ClassVar[float] = np.inf

@@ -34,7 +34,8 @@ _MAX_INDICES = 200_000
 _LINE_LENGTH = 6
 # A tuned margin on the forecast for a product function, which the integrand need not be.
 _PRODUCT_SAFETY = 4
-# Along a diagonal of the index set, a kink's differences fall by about a quarter a step. The limits and the margin are tuned.
+# Along a diagonal of the index set, a kink's differences fall by about a quarter a step.
+# The limits and the margin are tuned.
 _FASTEST_FOR_A_KINK = 0.02
 _SLOWEST_ON_A_DIAGONAL = 0.5
 _DIAGONAL_SAFETY = 3

@@ -59,7 +59,10 @@ def no_finer_level(rule: Hierarchy) -> str:
     size = rule.size(rule.capped(64))
     if (rule.max_level or 0) <= FEW_LEVELS:
         return f"{rule!r} has no finer level than its {size:,} nodes; Smolyak and Product go further"
-    return f"{rule!r} has no finer level; a step, a kink, a singularity or fast oscillation suits Sobol or Subdivision better"
+    return (
+        f"{rule!r} has no finer level; a step, a kink, a singularity or fast oscillation suits Sobol or "
+        "Subdivision better"
+    )
 
 
 class LineErrors(NamedTuple):

@@ -107,6 +107,26 @@ def test_random_expressions(tree, seed):
     assert_allclose(found, exact, rtol=1e-9, atol=1e-11 * (1 + max(map(abs, exact))))
 
 
+@given(st.sampled_from([np.multiply, np.divide, np.add]), st.integers(0, 2**32 - 1))
+def test_hessians_of_low_rank(combine, seed):
+    """These are formed from outer products."""
+    rng = np.random.default_rng(seed)
+    loadings, point = rng.normal(size=(3, 5)), rng.normal(size=5)
+
+    def function(u, exp=np.exp, log=np.log):
+        terms = [exp(sum(a * x for a, x in zip(row, u, strict=True))) for row in loadings.tolist()]
+        return combine(log(sum(terms)), 1 + terms[0]) * u[1]
+
+    steps = np.eye(5, dtype=int)
+    orders = [steps[k] + steps[j] for k in range(5) for j in range(k + 1)]
+    with mpmath.workdps(40):
+        exact = [
+            float(mpmath.diff(lambda *u: function(u, mpmath.exp, mpmath.log), point.tolist(), order.tolist()))
+            for order in orders
+        ]
+    assert_allclose(generated(function, [point])[0, 6:], exact, atol=1e-10 * max(map(abs, exact)))
+
+
 TAILS = [1e-300, 1e-18, 1e-7, 0.49, 0.51, 3.0, 9.0, 26.0, 37.0, 300.0, 700.0]
 
 
@@ -156,7 +176,9 @@ def test_the_branch_not_taken_spoils_nothing(untaken):
 
 def test_an_unavailable_alternative_has_no_share_and_no_derivative():
     def with_gap(u):
-        return special.logsumexp(np.where(np.array([1, 0, 1, 1]), np.array([u[0], u[1], u[0] * u[1], 0]), -np.inf))
+        return special.logsumexp(
+            np.where(np.array([1, 0, 1, 1]), np.array([u[0], u[1], u[0] * u[1], 0]), -np.inf)
+        )
 
     without = generated(lambda u: np.log(np.exp(u[0]) + np.exp(u[0] * u[1]) + 1), [[0.3, -2.0]])
     assert_allclose(generated(with_gap, [[0.3, -2.0]]), without, rtol=1e-13)

@@ -23,7 +23,9 @@ DATA["id"] = list("abacbab")
 
 
 def linear(u, z, theta):
-    return special.log_ndtr((z["y"] - 0.5) * (theta[0] + theta[1] * z[0] + theta[2] * u[0] + theta[3] * u[1] * z[1]))
+    return special.log_ndtr(
+        (z["y"] - 0.5) * (theta[0] + theta[1] * z[0] + theta[2] * u[0] + theta[3] * u[1] * z[1])
+    )
 
 
 def curved(u, z, theta):
@@ -39,11 +41,13 @@ def many_coefficients(u, z, theta):
 
 def untaken_branch(u, z, theta):
     root = np.sqrt(z["y"] - 0.5) * np.log(z["y"] + theta[0] * 0) * theta[1] * u[0]
-    return -np.where(z["y"] > 0, root + theta[0], theta[2] * u[1] + theta[3]) ** 2
+    return -(np.where(z["y"] > 0, root + theta[0], theta[2] * u[1] + theta[3]) ** 2)
 
 
 def two_classes(u, z, theta):
-    return special.log_expit(np.array([theta[0] + theta[1] * u[0] * z[0], theta[2] * u[1] + z[1]]) * (z["y"] - 0.5))
+    return special.log_expit(
+        np.array([theta[0] + theta[1] * u[0] * z[0], theta[2] * u[1] + z[1]]) * (z["y"] - 0.5)
+    )
 
 
 def log_odds(z, theta):

@@ -85,5 +85,5 @@ def test_it_is_refused_wherever_levels_are_needed():
         lambda: mq.OptimalWeights(rule),
         lambda: mq.maximum_likelihood(max, np.zeros(5), rule, [0.0]),
     ]:
-        with pytest.raises(TypeError, match="only mq.integrate to a tolerance"):
+        with pytest.raises(TypeError, match=r"only mq.integrate to a tolerance"):
             call()

@@ -39,7 +39,7 @@ def test_so_are_sums_over_a_block_in_F_and_f():
     "phi", [lambda u, z: math.exp(u[..., 0]), lambda u, z: 1 if u > z else 2, lambda u, z: max(u[..., 0], 1)]
 )
 def test_code_for_one_point_is_refused_with_the_remedy(phi):
-    with pytest.raises((TypeError, ValueError), match="mq.compiled"):
+    with pytest.raises((TypeError, ValueError), match=r"mq.compiled"):
         mq.nested_integrate(log, phi, RULE, RULE)
 
 
