@@ -75,7 +75,7 @@ def maximum_likelihood(
     Each row is a unit, unless `panel` groups rows that share u. With `classes`, log_phi returns a value for
     each latent class, and `classes(z, theta)` their log odds, from a unit's first row. `panel`, `weights` and
     `cluster` may name columns. `bounds` holds a (low, high) for each parameter or by name, with None for no
-    bound. See docs/estimation.md for the other keywords.
+    bound. See docs/own-likelihood.md for examples, and docs/estimation.md for the other keywords.
 
     >>> y = 1 + np.random.default_rng(0).normal(size=200) * 2**0.5
     >>> @mq.compiled
