@@ -33,6 +33,10 @@ def mixed_logit(
     price: Annotated[
         str | None, Option(help="The price column, to estimate in willingness-to-pay space.")
     ] = None,
+    within: Annotated[
+        list[str] | None,
+        Option(help="A coefficient that also varies between a person's choices. Repeatable."),
+    ] = None,
     weights: flags.Weights = None,
     tol: flags.Tol = 0.1,
     seed: flags.Seed = 0,
@@ -84,7 +88,9 @@ def glmm(
     file: flags.File,
     formula: flags.Formula,
     family: Annotated[str, Option(help=f"One of {', '.join(FAMILIES)}.")] = "gaussian",
-    link: Annotated[str | None, Option(help="For the binomial: logit, probit or cloglog.")] = None,
+    link: Annotated[
+        str | None, Option(help="logit or probit for ordinal; for binomial also cloglog.")
+    ] = None,
     trials: Annotated[str | None, Option(help="The column of binomial trials.")] = None,
     offset: Annotated[
         str | None, Option(help="A column or expression added to the linear predictor.")
@@ -103,7 +109,7 @@ def glmm(
     decimal: flags.Decimal = None,
     sheet: flags.Sheet = None,
 ) -> None:
-    """A generalised linear mixed model, with a formula such as 'y ~ x + (1 + x | group)'."""
+    """A generalised linear mixed model, with a formula such as 'y ~ x + (1 + x | group)' or 'y ~ (1 | a/b)'."""
     _fit(mq.GLMM, locals())
 
 

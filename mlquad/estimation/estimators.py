@@ -21,9 +21,8 @@ from mlquad.estimation.results.fit import Fit
 from mlquad.estimation.user_data import UserData
 from mlquad.estimation.user_estimand import UserEstimand
 from mlquad.estimation.user_fit import UserFit
+from mlquad.estimation.user_levels import read_levels
 from mlquad.measures import Measure
-from mlquad.rules.adapters import as_hierarchy
-from mlquad.rules.hierarchy import Hierarchy
 from mlquad.rules.quadrature import Quadrature
 from mlquad.rules.rule import Rule
 from mlquad.support import checks
@@ -37,14 +36,14 @@ Bounds = Sequence[Bound] | Mapping[str, Bound]
 def maximum_likelihood(
     log_phi: Callable[..., Any],
     data: Any,
-    inner: Rule | Quadrature | Measure | None,
+    inner: Rule | Quadrature | Measure | Sequence[Rule | Measure] | None,
     start: ArrayLike | Mapping[str, float],
     J: float | None = None,
     sigma: float | None = None,
     *,
     index_set: str = "sparse",
     tol: float = 0.1,
-    panel: ArrayLike | str | None = None,
+    panel: ArrayLike | str | Sequence[str] | None = None,
     classes: Callable[..., Any] | None = None,
     gradient: Callable[..., Any] | None = None,
     bounds: Bounds | None = None,
@@ -72,10 +71,11 @@ def maximum_likelihood(
     integration error is at most `tol` standard errors, unless `J` or a Quadrature fixes them. If the measure
     is normal, `centre` moves each unit's nodes to its posterior.
 
-    Each row is a unit, unless `panel` groups rows that share u. With `classes`, log_phi returns a value for
-    each latent class, and `classes(z, theta)` their log odds, from a unit's first row. `panel`, `weights` and
-    `cluster` may name columns. `bounds` holds a (low, high) for each parameter or by name, with None for no
-    bound. See docs/own-likelihood.md for examples, and docs/estimation.md for the other keywords.
+    Each row is a unit, unless `panel` groups rows that share u. With `panel=[outer, inner]`, `inner` lists a
+    measure or rule for each level, and u holds their variables in that order. With `classes`, log_phi returns a
+    value for each latent class, and `classes(z, theta)` their log odds, from a unit's first row. `panel`,
+    `weights` and `cluster` may name columns. `bounds` holds a (low, high) for each parameter or by name,
+    with None for no bound. See docs/own-likelihood.md for examples, and docs/estimation.md for the other keywords.
 
     >>> y = 1 + np.random.default_rng(0).normal(size=200) * 2**0.5
     >>> @mq.compiled
@@ -86,11 +86,15 @@ def maximum_likelihood(
     True
     """
     arguments = dict(locals())
-    source, rule = _nodes_from(inner, J)
     units = UserData.of(data, panel, weights, cluster)
+    source, rule, measures = read_levels(inner, J, is_nested=units.child_starts is not None)
+    if measures is not None and classes is not None:
+        raise ValueError(
+            "classes cannot be combined with two nested levels; sum over a row's own classes in log_phi"
+        )
     parameters, theta = _parameters(start, bounds)
     integrand = likelihood_class(log_phi)(log_phi, units, source, gradient, parameters, centre, classes)
-    estimand = UserEstimand("maximum likelihood", integrand, parameters, theta)
+    estimand = UserEstimand("maximum likelihood", integrand, parameters, theta, measures=measures)
     return fit_estimand(estimand, Options.among(arguments, inner=rule, start=None, clusters=units.clusters))
 
 
@@ -136,7 +140,7 @@ def gmam(
     -0.5
     """
     arguments = dict(locals())
-    source, rule = _nodes_from(inner, J)
+    source, rule, _ = read_levels(inner, J, is_nested=False)
     units = UserData.of(data, None, weights, cluster)
     parameters, theta = _parameters(start, bounds)
     integrand = UserMoments(F, phi, units, source, gradient, parameters)
@@ -145,16 +149,6 @@ def gmam(
     )
     options = Options.among(arguments, inner=rule, start=None, clusters=units.clusters, centre=False)
     return fit_estimand(estimand, options)
-
-
-def _nodes_from(inner: object, J: float | None) -> tuple[Hierarchy | Measure | None, Hierarchy | None]:
-    """What defines u, and the user's rule if there is one."""
-    if inner is None and J is not None:
-        raise ValueError("J fixes the nodes of an integral, but inner is None")
-    if inner is None or isinstance(inner, Measure):
-        return inner, None
-    rule = as_hierarchy("inner", inner)
-    return rule, rule
 
 
 def _checked_matrix(weight_matrix: ArrayLike | None) -> Array | None:
@@ -183,7 +177,7 @@ def _checked_bounds(bounds: Bounds, names: list[str], theta: Array) -> tuple[Arr
         known = Names(names, "bounds: start", "parameter")
         by_position = {known.position(name): bound for name, bound in bounds.items()}
         bounds = [by_position.get(position, (None, None)) for position in range(len(names))]
-    if any(np.shape(bound) != (2,) for bound in bounds):
+    if any(np.asarray(bound).shape != (2,) for bound in bounds):
         raise ValueError(
             f"bounds must hold a (low, high) for each of the {len(theta)} parameters, or by name"
         )

@@ -9,6 +9,7 @@ import numpy as np
 from mlquad.estimation.integrands.interface import UnitIntegrand
 from mlquad.estimation.optimise.covariance import COVARIANCE_KINDS
 from mlquad.levels.index_sets import check_index_options
+from mlquad.measures import Measure
 from mlquad.rules.adapters import as_hierarchy
 from mlquad.rules.hierarchy import Hierarchy
 from mlquad.support import checks
@@ -19,6 +20,7 @@ from mlquad.support.streams import resolve_seed
 @dataclass(frozen=True, kw_only=True)
 class Options:
     inner: Any = None  # a Hierarchy or None, once checked
+    child_rule: Any = None  # likewise, for the second of two levels. Users give `inner` as a pair.
     J: float | None = None
     sigma: float | None = None
     index_set: str = "sparse"
@@ -48,7 +50,7 @@ class Options:
         checks.integer("starts", self.starts)
         checks.one_of("cov", self.cov, COVARIANCE_KINDS)
         check_index_options(self.J, self.sigma, self.index_set)
-        inner = None if self.inner is None else _checked_rule(as_hierarchy("inner", self.inner), integrand)
+        inner, child_rule = _checked_rules(self.inner, integrand)
         cov = self.cov if self.clusters is None else "cluster"
         clusters = self.clusters
         if cov == "cluster":
@@ -56,13 +58,33 @@ class Options:
             if clusters is None:
                 clusters = np.repeat(np.arange(len(weights)) if subjects is None else subjects, observations)
             clusters = _counted_clusters(clusters, np.repeat(weights, observations))
-        return replace(self, inner=inner, seed=resolve_seed(self.seed), cov=cov, clusters=clusters)
+        return replace(
+            self, inner=inner, child_rule=child_rule, seed=resolve_seed(self.seed), cov=cov, clusters=clusters
+        )
 
 
-def _checked_rule(rule: Hierarchy, integrand: UnitIntegrand) -> Hierarchy:
-    if rule.dim != integrand.dim:
-        raise ValueError(f"inner has {rule.dim} dimensions, but this model integrates over {integrand.dim}")
-    wanted = integrand.measure
+def _checked_rules(given: Any, integrand: UnitIntegrand) -> tuple[Hierarchy | None, Hierarchy | None]:
+    level = integrand.inner_level
+    if not isinstance(given, list | tuple) or level is None or not level.takes_any_rule:
+        return _checked_rule(
+            given, integrand.dim, integrand.measure, "" if level is None else " at its outer level"
+        ), None
+    if len(given) != 2:
+        raise ValueError(
+            f"inner takes a rule for each of the model's two levels, outermost first; got {len(given)}"
+        )
+    return (
+        _checked_rule(given[0], integrand.dim, integrand.measure, " at its outer level"),
+        _checked_rule(given[1], level.measure.dim, level.measure, " at its inner level"),
+    )
+
+
+def _checked_rule(given: Any, dim: int, wanted: Measure | None, where: str) -> Hierarchy | None:
+    if given is None:
+        return None
+    rule = as_hierarchy("inner", given)
+    if rule.dim != dim:
+        raise ValueError(f"inner has {rule.dim} dimensions, but this model integrates over {dim}{where}")
     if rule.measure is not None and wanted is not None and not rule.measure.is_same_as(wanted):
         raise ValueError(
             f"inner must be a rule for the standard measure mq.{wanted!r}; the model applies its own parameters"

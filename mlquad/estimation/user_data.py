@@ -9,6 +9,7 @@ import pandas as pd
 
 from mlquad.rules.hierarchy import Hierarchy
 from mlquad.rules.protocols import ObservedRows
+from mlquad.support import checks
 from mlquad.support.checks import Array, as_row_weights, as_rows
 from mlquad.support.named import Names
 
@@ -22,10 +23,11 @@ class UserData:
     rows: Array  # (rows, columns), with each unit's together
     names: Names
     starts: Array  # (units + 1,)
-    weights: Array  # for each unit
+    weights: Array  # for each unit, or for each of their parents
     clusters: Array | None
     labels: pd.Index  # of the units
     is_panel: bool
+    child_starts: Array | None  # with two levels: where each parent's units begin
     # For each column with bad cells: the first such row here, and what is wrong with it.
     _faults: dict[int, tuple[int, str]] = field(default_factory=dict)
 
@@ -42,7 +44,11 @@ class UserData:
         else:
             rows = as_rows(data)
         index = pd.RangeIndex(len(rows)) if frame is None else frame.index
-        names = Names([], "z", "column", _NO_NAMES) if frame is None else Names(frame.columns, "z", "column")
+        names = (
+            Names([], "z", "column", _NO_NAMES)
+            if frame is None
+            else Names(frame.columns, "z", "column", "", _text_columns(frame))
+        )
 
         def column(role: str, given: Any) -> pd.Series:
             if isinstance(given, str):
@@ -57,31 +63,43 @@ class UserData:
                     f"{role} must hold one {kind} for each of the {len(rows)} rows, or name a column; got shape "
                     f"{np.shape(given)}"
                 )
+            _require_same_order(role, given, frame)
             values = pd.Series(given).set_axis(index)
             if values.isna().any():
                 raise ValueError(f"{role} is missing in row {index[values.isna().argmax()]}")
             return values
 
+        _require_same_order("weights", weights, frame)
         masses = own_weights * as_row_weights(
             column("weights", weights) if isinstance(weights, str) else weights, len(rows)
         )
         clusters = None if cluster is None else pd.factorize(column("cluster", cluster))[0]
         codes = np.arange(len(rows))
         labels = index
+        child_starts = None
         if panel is not None:
-            members = column("panel", _one_level(panel))
+            members = [column("panel", level) for level in _levels(panel, len(rows))]
             # Sorted labels give each unit the same random nodes, however the rows are ordered.
-            codes, labels = pd.factorize(members, sort=True)
-            labels = labels.rename(members.name)
+            codes, labels = pd.factorize(members[0], sort=True)
+            labels = labels.rename(members[0].name)
+        parents, parent_labels = codes, labels
+        if panel is not None and len(members) == 2:
+            inner, inner_labels = pd.factorize(members[1], sort=True)
+            pairs, codes = np.unique(parents * len(inner_labels) + inner, return_inverse=True)
+            outer, inner = np.divmod(pairs, len(inner_labels))
+            labels = pd.MultiIndex.from_arrays(
+                [labels[outer], inner_labels[inner]], names=[each.name for each in members]
+            )
+            child_starts = np.cumsum([0, *np.bincount(outer)])
         order = np.argsort(codes, kind="stable")
         starts = np.cumsum([0, *np.bincount(codes)])
 
         def by_unit(role: str, values: Array) -> Array:
-            firsts = values[order[starts[:-1]]]
-            if (differs := values != firsts[codes]).any():
+            firsts = values[np.unique(parents, return_index=True)[1]]
+            if (differs := values != firsts[parents]).any():
                 raise ValueError(
                     f"{role} must be the same in all rows of a unit, but changes within "
-                    f"{labels[codes[differs.argmax()]]} at row {index[differs.argmax()]}"
+                    f"{parent_labels[parents[differs.argmax()]]} at row {index[differs.argmax()]}"
                 )
             return firsts
 
@@ -98,12 +116,17 @@ class UserData:
             None if clusters is None else by_unit("cluster", clusters),
             labels,
             panel is not None,
+            child_starts,
             faults,
         )
 
     @property
     def counts(self) -> Array:
         return np.diff(self.starts)
+
+    @property
+    def unit_weights(self) -> Array:
+        return self.weights if self.child_starts is None else self.weights.repeat(np.diff(self.child_starts))
 
     def require_columns(self, read: Iterable[int]) -> None:
         for column in sorted(self._faults.keys() & set(read)):
@@ -163,13 +186,39 @@ def _fault(column: pd.Series, position: int) -> str:
     )
 
 
-def _one_level(panel: Any) -> Any:
-    if not (
-        isinstance(panel, list | tuple)
-        and 0 < len(panel) <= 3
-        and all(isinstance(each, str) for each in panel)
-    ):
-        return panel
-    if len(panel) > 1:
-        raise ValueError(f"panel takes one level of units, got {list(panel)}")
-    return panel[0]
+def _text_columns(frame: pd.DataFrame) -> dict[str, str]:
+    """Functions get numbers only, so a comparison with a label would be false in every row."""
+    refusals = {}
+    for name, column in frame.items():
+        if column.dtype.kind == "O" and any(is_text := [isinstance(cell, str) for cell in column.to_numpy()]):
+            row = is_text.index(True)
+            refusals[str(name)] = (
+                f"column {name!r} of the data holds {column.iloc[row]!r} in row {column.index[row]}, which is no "
+                "number. Code it first, as with pandas.get_dummies or pandas.to_numeric"
+            )
+    return refusals
+
+
+def _require_same_order(role: str, given: Any, frame: pd.DataFrame | None) -> None:
+    """A Series is taken by position. If its index is the frame's in another order, that is probably not meant."""
+    if frame is None or not isinstance(given, pd.Series) or given.index.equals(frame.index):
+        return
+    if len(given) == len(frame) and given.index.isin(frame.index).all():
+        message = (
+            f"{role} has the data's index in another order, but is matched to the rows by position. Name a column, or "
+            "pass .loc[data.index] to match by index or .to_numpy() to match by position"
+        )
+        if role == "panel":
+            raise ValueError(message)
+        checks.warn(message)
+
+
+def _levels(panel: Any, rows: int) -> list[Any]:
+    """A list holds either levels, or a label for each row."""
+    if not isinstance(panel, list | tuple) or (len(panel) == rows > 3 and np.ndim(panel[0]) == 0):
+        return [panel]
+    if not all(isinstance(each, str) or np.ndim(each) == 1 for each in panel):
+        return [panel]
+    if len(panel) not in (1, 2):
+        raise ValueError(f"panel takes one level of units or two nested ones, got {len(panel)}")
+    return list(panel)

@@ -9,6 +9,7 @@ import numpy as np
 from mlquad.estimation.criterion import Criterion
 from mlquad.estimation.estimand import Estimand
 from mlquad.estimation.integrands import jumps
+from mlquad.estimation.integrands.nested import NestedLikelihood, Nesting
 from mlquad.estimation.integrands.traced_likelihood import TracedLikelihood
 from mlquad.estimation.integrands.user_likelihood import UserLikelihood
 from mlquad.estimation.integrands.user_moments import UserMoments
@@ -19,6 +20,7 @@ from mlquad.estimation.parameters.parameter_map import ParameterMap
 from mlquad.estimation.refine.estimate import Estimate
 from mlquad.estimation.results.fit import Fit
 from mlquad.estimation.user_fit import UserFit, UserState
+from mlquad.measures import Measure
 from mlquad.support.checks import Array
 from mlquad.support.meter import Meter
 
@@ -27,8 +29,6 @@ _LINE = 0.05
 
 
 class UserEstimand(Estimand[Any]):
-    integrand: UserLikelihood | UserMoments
-
     def __init__(
         self,
         title: str,
@@ -36,16 +36,24 @@ class UserEstimand(Estimand[Any]):
         parameters: ParameterMap,
         start: Array,
         weighting: Weighting | None = None,
+        measures: tuple[Measure, Measure] | None = None,
     ) -> None:
         self.specification = {"model": title}
-        self.integrand = integrand
+        self.integrand = self._own = integrand
         self.parameters = parameters
         self.fit_class = UserFit if isinstance(integrand, UserLikelihood) else Fit
         data = integrand.data
         self.weights = data.weights
-        self.nobs = data.weights @ data.counts
+        self.nobs = float(data.unit_weights @ data.counts)
         if data.is_panel:
             self.specification["units"] = f"{len(data.weights):,} units"
+        if measures is not None:
+            assert data.child_starts is not None and isinstance(integrand, UserLikelihood)
+            parents = data.labels.get_level_values(0)[data.child_starts[:-1]]
+            self.integrand = NestedLikelihood(
+                integrand, Nesting(data.child_starts, parents, "unit", *measures)
+            )
+            self.specification["units"] = f"{len(data.labels):,} inner units in {len(parents):,} outer ones"
         self._start = start
         self._weighting = weighting
         self._has_begun = False
@@ -54,7 +62,7 @@ class UserEstimand(Estimand[Any]):
         return self._start
 
     def objection(self, theta: Array, constraints: Constraints, meter: Meter) -> str | None:
-        integrand = self.integrand
+        integrand = self._own
         has_begun = self._has_begun
         self._has_begun = True
         if not has_begun:
@@ -68,12 +76,12 @@ class UserEstimand(Estimand[Any]):
         return objection
 
     def reconsiders(self, theta: Array, meter: Meter) -> bool:
-        return isinstance(self.integrand, TracedLikelihood) and self.integrand.learn_shape(theta, meter)
+        return isinstance(self._own, TracedLikelihood) and self._own.learn_shape(theta, meter)
 
     def _objection_to_jumps(
         self, theta: Array, constraints: Constraints, meter: Meter, has_begun: bool
     ) -> str | None:
-        integrand = self.integrand
+        integrand = self._own
         rng = np.random.default_rng(0)
         free = constraints.reduce(theta)
         reach = _LINE * (np.abs(free) + 0.1) * rng.uniform(0.5, 1, len(free))
@@ -95,9 +103,9 @@ class UserEstimand(Estimand[Any]):
 
     def _jumps(self, theta: Array, end: Array, shift: Array, meter: Meter) -> bool:
         """On the way to the theta `end`, while standardised nodes move by `shift`."""
-        integrand = self.integrand
+        integrand = self._own
         rng = np.random.default_rng(0)
-        units = rng.choice(np.flatnonzero(self.weights), jumps.ROWS)
+        units = rng.choice(np.flatnonzero(integrand.data.unit_weights), jumps.ROWS)
         nodes = integrand.trial_nodes(rng, jumps.ROWS * jumps.NODES).reshape(
             jumps.ROWS, jumps.NODES, integrand.dim
         )
@@ -117,9 +125,10 @@ class UserEstimand(Estimand[Any]):
         return replace(super().criterion(constraints), weighting=self._weighting)
 
     def notes(self, found: Estimate, constraints: Constraints) -> list[str]:
-        return [self.integrand.path]
+        return [self._own.path]
 
     def fitted_state(self, found: Estimate, options: Options) -> Any:
-        if not isinstance(self.integrand, UserLikelihood):
+        if not isinstance(self._own, UserLikelihood):
             return None
-        return UserState(self.integrand, found.theta, found.proposal, options.inner)
+        nesting = self.integrand.nesting if isinstance(self.integrand, NestedLikelihood) else None
+        return UserState(self._own, found.theta, found.proposal, options.inner, nesting)

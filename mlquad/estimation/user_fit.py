@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from mlquad.compiler.compiled import Compiled, compiled
+from mlquad.estimation.integrands.nested import NestedLikelihood, Nesting
 from mlquad.estimation.integrands.user_functions import UserFunction
 from mlquad.estimation.integrands.user_likelihood import UserLikelihood
 from mlquad.estimation.nodes.mixture_proposal import MixtureProposal
-from mlquad.estimation.nodes.posterior_means import Conditioning, unit_means
+from mlquad.estimation.nodes.posterior_means import Conditioning, child_means, unit_means
 from mlquad.estimation.nodes.proposal import Proposal
 from mlquad.estimation.results.fit import Fit
 from mlquad.levels.log_sums import log_sum_and_shares
@@ -31,6 +32,7 @@ class UserState(NamedTuple):
     theta: Array
     proposal: Proposal | MixtureProposal | None
     inner: Hierarchy | None
+    nesting: Nesting | None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A fit can be pickled even if the user's functions cannot. It then has no posteriors."""
@@ -52,7 +54,7 @@ class UserFit(Fit):
 
         g is written like `log_phi`: for one point if that is compiled, and otherwise for blocks. It returns a
         number, which gives a Series by unit, or k of them, which give k columns. The means are accurate to
-        0.3% of g's spread.
+        0.3% of g's spread. With two levels, the units are the inner ones, given all of their outer one's data.
 
         >>> y = {"y": 1 + np.random.default_rng(0).normal(size=200) * 2**0.5}
         >>> log_phi = mq.compiled(lambda u, z, theta: -0.5 * (z["y"] - theta["mean"] - u[0]) ** 2)
@@ -105,7 +107,7 @@ class UserFit(Fit):
         return self._state
 
     def _means(self, values_at: Callable[[Array, Array], Array], accuracy: Array | float) -> Array:
-        likelihood, theta, proposal, inner = self._posteriors()
+        likelihood, theta, proposal, inner, nesting = self._posteriors()
         units = np.arange(len(likelihood.work))
 
         def summand(units: Array, points: Array, weights: Array) -> Array:
@@ -130,5 +132,8 @@ class UserFit(Fit):
                     if len(run)
                 ]
             return np.concatenate(parts)
+        if nesting is not None:
+            given = Conditioning(NestedLikelihood(likelihood, nesting), theta, proposal, units)
+            return child_means(summand, np.arange(len(units) + 1), accuracy, given)
         given = Conditioning(likelihood, theta, proposal, units)
         return unit_means(summand, np.arange(len(units) + 1), likelihood.measure, accuracy, given)

@@ -20,7 +20,7 @@ class LikelihoodModel(Frozen, Generic[AnyFit]):
 
     def fit(
         self,
-        inner: Rule | Quadrature | None = None,
+        inner: Rule | Quadrature | Sequence[Rule | Quadrature] | None = None,
         J: float | None = None,
         sigma: float | None = None,
         *,
@@ -40,7 +40,8 @@ class LikelihoodModel(Frozen, Generic[AnyFit]):
     ) -> AnyFit:
         """Maximise the likelihood, adding nodes until each integration error is at most `tol` standard errors.
 
-        `inner` replaces the default rule; with a Quadrature, or with `J`, the nodes are fixed. `cov` is
+        `inner` replaces the default rule; with a Quadrature, or with `J`, the nodes are fixed. With two nested
+        levels it is the outer one's rule or a pair of rules, and `J` fixes an index set over both. `cov` is
         "hessian", "opg", "sandwich" or "cluster", and `cluster` names the clusters' column. `start` gives
         some or all parameters by name, and `starts` is the number of starts to try. `fixed` holds parameters
         at given values, as in {"sd.x": 0}, and `tied` lists groups that are equal, as in [["a", "b"]].

@@ -29,6 +29,19 @@ def entry_products(
     return np.array(products), crossed[:, i, j].sum(axis=0)
 
 
+def nested_products(
+    z: Array, starts: Array, child_starts: Array, weights: Array, covariance: RandomCovariance, outer_dim: int
+) -> tuple[Array, Array]:
+    """The same with two levels. `starts` are the children's rows, and `weights` their parents'.
+
+    An inner entry's matrix is zero between children, so its product with any other is taken within them.
+    """
+    products, traces = entry_products(z, starts, weights.repeat(np.diff(child_starts)), covariance)
+    is_outer = np.array([*range(covariance.dim), *(i for i, _ in covariance.pairs)]) < outer_dim
+    between = entry_products(z, starts[child_starts], weights, covariance)[0]
+    return np.where(np.outer(is_outer, is_outer), between, products), traces
+
+
 def inseparable(
     products: Array, constraints: Constraints, first: int, is_linear: Array | bool = True
 ) -> list[str]:

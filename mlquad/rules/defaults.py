@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from functools import cache
 
+import numpy as np
+
 from mlquad.measures import Measure, Normal
 from mlquad.rules.adapters import Listed
 from mlquad.rules.hierarchy import Hierarchy
@@ -23,6 +25,23 @@ def random_rule(measure: Measure, seed: int, *, vanishes_at_ends: bool = False) 
     if vanishes_at_ends and measure.dim == 1:
         return Lattice(measure, seed)
     return Sobol(measure, seed)
+
+
+def rule_beside(other: Hierarchy, measure: Measure, seed: int, *, vanishes_at_ends: bool) -> Hierarchy:
+    """For one of two levels, where the user has chosen the other's rule: Gauss beside a polynomial one."""
+    if not other.random and measure.standard is not None and measure.dim <= 2:
+        return Product(measure)
+    return random_rule(measure, seed, vanishes_at_ends=vanishes_at_ends)
+
+
+def pilot_nodes(measure: Measure, size: int) -> tuple[Array, Array]:
+    """Points (size, dim) and positive weights, for a rough integral. `size` is a power of 4."""
+    if isinstance(measure, Normal) and measure.dim <= 2:
+        quadrature = Product(measure).exact_to(2 * round(size ** (1 / measure.dim)) - 1)
+        return quadrature.nodes, quadrature.weights
+    rule = Sobol(measure, 0)
+    half = measure.to_cube(rule.at(rule.level_with(size // 2)).nodes)
+    return measure.from_cube(np.r_[half, 1 - half]), np.full(size, 1 / size)
 
 
 def independent_rule(measure: Measure) -> Hierarchy:

@@ -136,7 +136,7 @@ def _loss(found: list[list[Modes]]) -> Callable[[list[int]], float]:
         ]
         shares.append(special.softmax(np.maximum(masses, -1e300), axis=0))
         is_covered.append([[covers(one, other) for other in searches] for one in searches])
-    covered = np.array(is_covered)
+    covered: Array = np.array(is_covered)
 
     def loss(chosen: list[int]) -> float:
         kept = (np.array(shares) * covered[:, chosen].any(axis=1)).sum(axis=1)

@@ -1,7 +1,7 @@
 """Arrays whose last axis can also be indexed by a name, or by a list of names."""
 
 import difflib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,16 +24,29 @@ def is_name(key: Any) -> bool:
 
 
 class Names:
-    """`owner` and `kind` word the errors, as in "z has no column". `remedy` serves where there are no names."""
+    """`owner` and `kind` word the errors, as in "z has no column". `remedy` serves where there are no names.
 
-    def __init__(self, names: Sequence[Any], owner: str, kind: str, remedy: str = "") -> None:
+    `refusals` says for some names why they must not be read.
+    """
+
+    def __init__(
+        self,
+        names: Sequence[Any],
+        owner: str,
+        kind: str,
+        remedy: str = "",
+        refusals: Mapping[str, str] | None = None,
+    ) -> None:
         self.names = list(map(str, names))
         self._positions = {name: k for k, name in enumerate(self.names)}
         self._owner = owner
         self._kind = kind
         self._remedy = remedy
+        self._refusals = refusals or {}
 
     def position(self, name: str) -> int:
+        if name in self._refusals:
+            raise UnknownNameError(self._refusals[name])
         if name not in self._positions:
             close = difflib.get_close_matches(name, self.names, 1)
             listed = ", ".join(self.names[:_MOST_LISTED]) + ", ..." * (len(self.names) > _MOST_LISTED)

@@ -166,7 +166,7 @@ def test_several_starts_find_the_higher_peak():
         ({"bounds": [(1, 2), (0, 2)]}, r"theta0=0 has \(1, 2\)"),
         ({"weights": [1, 2]}, r"weights must have shape \(400,\)"),
         ({"cluster": [1, 2]}, "one label for each"),
-        ({"inner": LINE}, "must be a rule"),
+        ({"inner": "Sobol"}, "must be a rule"),
     ],
 )
 def test_bad_input(options, message):

@@ -49,7 +49,7 @@ def _expressions(formula: str, arguments: Mapping[str, Any]) -> tuple[list[Expre
         others += [
             Expression.of_argument(text, ()) for text in (arguments["trials"], arguments["offset"]) if text
         ]
-        grouping += parsed.grouping
+        grouping += [each for term in parsed.groupings for each in term]
     else:
         left, right = sides(formula)
         terms = [read_terms(right)]

@@ -10,7 +10,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from mlquad.compiler.tracing.functions import ELEMENTWISE, TESTS, log_sum_exp
 from mlquad.compiler.tracing.graph import Graph, Node, UntraceableError
 from mlquad.support.checks import Array
-from mlquad.support.named import Names, is_name
+from mlquad.support.named import Names, UnknownNameError, is_name
 
 # What NumPy makes of these operators between truth values.
 _ON_TRUTH = {
@@ -77,9 +77,13 @@ class Symbols(NDArrayOperatorsMixin):
             isinstance(value, np.ndarray) and value.dtype == object and value.ndim
         ):
             parts = [cls.of(context, each) for each in value]
-            nodes = np.stack([part.nodes for part in parts]) if parts else []
+            nodes: Any = np.stack([part.nodes for part in parts]) if parts else []
             return cls(context, nodes, bool(parts) and all(part.is_truth for part in parts))
         array = np.asarray(value)
+        if array.dtype.kind == "U":
+            raise UnknownNameError(
+                f"a number is compared or combined with the text {value!r}; z holds numbers only"
+            )
         if array.dtype.kind not in "fiubO" or value is None:
             raise UntraceableError(f"it computes with {type(value).__name__}")
         return cls(context, np.frompyfunc(context.graph.lift, 1, 1)(array), array.dtype.kind == "b")
@@ -156,7 +160,8 @@ class Symbols(NDArrayOperatorsMixin):
         operands = [Symbols.of(self.context, each) for each in inputs]
         name = ufunc.__name__
         if method == "reduce":
-            result = reduced(name, operands[0], **{"axis": 0} | keywords)
+            keywords.setdefault("axis", 0)
+            result = reduced(name, operands[0], **keywords)
         elif method != "__call__" or keywords:
             raise UntraceableError(f"it calls {name} with {', '.join(keywords) or method}")
         elif name == "matmul":

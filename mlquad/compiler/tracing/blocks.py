@@ -105,7 +105,7 @@ class TracedLoop:
     def _gradient_layout(self) -> tuple[Array, list[Node]]:
         """Where each entry that is not zero lies in (components, 1 + parameters), and those entries."""
         places = []
-        entries = []
+        entries: list[Node] = []
         for k, output in enumerate(self.outputs):
             gradient = differentiate(output, [*self._theta, *self._u], twice=False).gradient
             own = {-1: output} | {p: entry for p, entry in gradient.items() if p < len(self._theta)}

@@ -90,7 +90,7 @@ class Distribution:
         self._symbols = symbols
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        return _Frozen(self, arguments, keywords)
+        return _FrozenDistribution(self, arguments, keywords)
 
     def __getattr__(self, method: str) -> Any:
         kind = method.removeprefix("log")
@@ -117,7 +117,7 @@ class Distribution:
         return function
 
 
-class _Frozen:
+class _FrozenDistribution:
     def __init__(
         self, distribution: Distribution, arguments: tuple[Any, ...], keywords: dict[str, Any]
     ) -> None:

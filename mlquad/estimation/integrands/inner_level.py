@@ -1,11 +1,10 @@
-"""A second level of nodes, for units whose children each have an integral of their own over the unit cube."""
+"""A second level of nodes, for units whose children each have an integral of their own."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import numpy as np
-
-from mlquad.compiler.lane_math import WIDTH
+from mlquad.estimation.integrands.child_proposal import ChildProposal
+from mlquad.measures import Measure
 from mlquad.rules.hierarchy import Hierarchy
 from mlquad.rules.protocols import CubePoints
 from mlquad.support.checks import Array
@@ -13,31 +12,54 @@ from mlquad.support.streams import Stream
 
 
 class InnerLevel(NamedTuple):
-    """What an integrand declares to be given inner nodes."""
+    """What an integrand declares to be given inner nodes. The counts are for each child and outer node."""
 
-    dim: int
+    measure: Measure
     child_starts: Array  # where each unit's children begin
+    first_nodes: int  # under random outer nodes
+    usual_nodes: int  # under shared ones
+    most_nodes: int = 2**14
+    takes_any_rule: bool = True  # False if it needs random points of the unit cube
+
+    def counts(self, units: Array) -> Array:
+        return self.child_starts[units + 1] - self.child_starts[units]
+
+
+class SharedNodes(NamedTuple):
+    """The same under every outer node of every child. They are standardised if they are to be centred."""
+
+    points: Array  # (dim, size)
+    weights: Array
+    widening: float = 1.0
+
+
+@dataclass(frozen=True)
+class RandomNodes:
+    """A randomisation for each child and outer node. Independent, unbiased estimates leave their product unbiased."""
+
+    rule: Hierarchy
+    size: int
+    stream: Stream
+    first_child: int  # the batch's, by its place in the tier
+
+    def cube(self, children: slice, outer: slice, outer_size: int) -> Array:
+        """(children, outer nodes, dim, size), for one of the batch's children or for all of the outer nodes."""
+        first = (self.first_child + children.start) * outer_size + outer.start
+        last = (self.first_child + children.stop - 1) * outer_size + outer.stop
+        points = self.rule.through(CubePoints).cube(
+            self.stream, self.size, range(first, last), range(self.size)
+        )
+        return points.mT.reshape(children.stop - children.start, -1, self.rule.dim, self.size)
 
 
 @dataclass(frozen=True)
 class InnerNodes:
-    """The inner nodes of a batch's children, which are numbered by their place in the pass."""
+    """Those of a batch's children. `made` keeps what an integrand has built from them, for difference quotients."""
 
-    rule: Hierarchy
-    stream: Stream
-    children: range
-    under_shared: int  # how many to take where the outer nodes form no groups
-    _made: dict[tuple[int, int], Array] = field(default_factory=dict)
+    nodes: SharedNodes | RandomNodes
+    proposal: ChildProposal | None
+    made: dict[object, Array] = field(default_factory=dict)
 
-    def cube(self, count: int, groups: int) -> Array:
-        """Points (children, groups, count, dim, WIDTH): a randomisation for each child, group and lane.
-
-        Independent, unbiased inner estimates leave the product over children unbiased.
-        """
-        if (count, groups) not in self._made:
-            each = groups * WIDTH
-            copies = range(self.children.start * each, self.children.stop * each)
-            points = self.rule.through(CubePoints).cube(self.stream, count, copies, range(count))
-            by_lane = points.reshape(len(self.children), groups, WIDTH, count, -1)
-            self._made[count, groups] = np.ascontiguousarray(np.moveaxis(by_lane, 2, -1))
-        return self._made[count, groups]
+    @property
+    def size(self) -> int:
+        return self.nodes.size if isinstance(self.nodes, RandomNodes) else len(self.nodes.weights)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mlquad.estimation.integrands.child_proposal import ChildShape
 from mlquad.estimation.integrands.inner_level import InnerLevel, InnerNodes
 from mlquad.levels.centring.mixture import Placed
 from mlquad.measures import Measure
@@ -89,6 +90,7 @@ class PosteriorShape(NamedTuple):
     covariance: Array
     effective_size: Array
     drift: Array
+    children: ChildShape | None = None
 
 
 @dataclass
@@ -102,7 +104,7 @@ class Contributions:
     deviations: Array | None = None  # (n, groups, q): each group's score less the unit's
     bias: Array | None = None  # (n, q)
     value_variance: Array | None = None  # (n,)
-    is_uncorrected: Array | None = None  # (n,): see `two_levels`
+    inner_noise: Array | None = None  # (n, 2): see `two_levels`
     observations: Array | None = None  # by row, where a unit holds several independent observations
     shape: PosteriorShape | None = None
     node_logs: Array | None = None  # (n, m): log(w phi), from which a mixture is refitted
@@ -134,8 +136,8 @@ class UnitIntegrand(ABC):
     @abstractmethod
     def evaluate(self, batch: Batch) -> Contributions: ...
 
-    def sweep_cost(self, units: Array, nodes: int, inner_nodes: int | None) -> float:
-        """The evaluations, at most, for these units' values. `inner_nodes` is None if their nodes form groups."""
+    def sweep_cost(self, units: Array, nodes: int, has_groups: bool) -> float:
+        """The evaluations, at most, for these units' values, and for each inner node if there are any."""
         return len(units) * nodes
 
     def sweeps(self, parameters: int, is_centred: bool) -> int:

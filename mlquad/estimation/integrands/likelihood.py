@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mlquad.estimation.integrands.child_proposal import ChildProposal, ChildShape
 from mlquad.estimation.integrands.interface import (
     Batch,
     Contributions,
@@ -24,6 +25,7 @@ from mlquad.estimation.integrands.interface import (
     UnitIntegrand,
 )
 from mlquad.levels.centring.mixture import Mixture
+from mlquad.levels.centring.modes import Modes, find_modes
 from mlquad.levels.log_sums import log_sum, log_sum_and_shares
 from mlquad.levels.replicates import variance_of_mean
 from mlquad.support.checks import Array
@@ -52,9 +54,15 @@ class PosteriorMeans(NamedTuple):
     score_covariance: Array | None = None  # (n, Q, Q)
     hessian: Array | None = None  # (n, Q, Q), the mean of the conditional Hessian
     moments: tuple[Array, Array, Array] | None = None  # the nodes' mean, covariance and effective number
-    is_uncorrected: Array | None = None
     node_logs: Array | None = None
     couplings: Array | None = None
+    inner_noise: Array | None = None
+    children: ChildShape | None = None
+
+
+class Peaks(NamedTuple):
+    modes: Modes
+    children: ChildProposal | None = None
 
 
 class Likelihood(UnitIntegrand):
@@ -63,6 +71,7 @@ class Likelihood(UnitIntegrand):
     has_node_scores = False  # The scores are exact, so the Hessian can be their difference quotient.
     posterior_kind = PosteriorKind.ANY
     wide_step: float | None = None  # for that quotient, if the scores jump; relative to a parameter's scale
+    jumps_in_u = False  # Then the scores in a shift of the nodes are given as zero.
 
     @abstractmethod
     def log_phi(self, theta: Array, units: Array, points: Array) -> Array:
@@ -71,6 +80,22 @@ class Likelihood(UnitIntegrand):
     @abstractmethod
     def posterior(self, batch: Batch, theta: Array, nodes: Nodes, wants_shape: bool) -> PosteriorMeans:
         """With `wants_shape` it must include the score's covariance and the nodes' moments."""
+
+    def peaks(
+        self,
+        theta: Array,
+        units: Array,
+        centre: Array,
+        factor: Array,
+        children: ChildProposal | None,
+        allowance: float,
+    ) -> Peaks:
+        """The modes of these units' posteriors, from first guesses, within an allowance of evaluations."""
+
+        def log_phi(which: Array, points: Array) -> Array:
+            return self.log_phi(theta, units[which], points)
+
+        return Peaks(find_modes(log_phi, centre, factor, allowance))
 
     def coupling_shape(self, parameters: int) -> tuple[int, int]:
         """That of a unit's couplings, which say how nodes from a mixture follow theta. By default they do not."""
@@ -97,25 +122,26 @@ class Likelihood(UnitIntegrand):
         is_transported = batch.couplings is not None
         means = self.posterior(batch, batch.theta, nodes, wants_shape=batch.is_centred)
         values = self._checked(means.log_likelihood, batch, nodes)
-        found = Contributions(means.evaluations, values, is_uncorrected=means.is_uncorrected)
+        found = Contributions(means.evaluations, values, inner_noise=means.inner_noise)
         found.node_logs = means.node_logs if nodes.placed else None
         drift = batch.drift
         if means.couplings is not None:
             found.learnt["couplings"] = means.couplings
         elif batch.is_centred:
-            assert means.moments is not None
-            found.shape = PosteriorShape(*means.moments, self._best_drift(means, len(batch.theta)))
+            assert means.moments is not None and means.score_covariance is not None
+            best = best_drift(means.score_covariance, len(batch.theta))
+            found.shape = PosteriorShape(*means.moments, best, means.children)
             drift = found.shape.drift if drift is None else drift
 
-        by_group = _along_drift(means.scores, drift)
+        by_group = along_drift(means.scores, drift)
         found.scores = by_group.sum(axis=1)
         if nodes.groups > 1:
             _set_ratio_errors(found, by_group, means.shares)
         if means.hessian is not None and is_transported:
             found.curvature = np.tensordot(batch.coefficients, means.hessian, 1)
         elif means.hessian is not None and means.score_covariance is not None:
-            half = _along_drift(means.hessian + means.score_covariance, drift)
-            found.curvature = np.tensordot(batch.coefficients, _along_drift(half.mT, drift), 1)
+            half = along_drift(means.hessian + means.score_covariance, drift)
+            found.curvature = np.tensordot(batch.coefficients, along_drift(half.mT, drift), 1)
         else:
             found.curvature = self._differenced_hessian(batch, drift, found)
         if not (np.isfinite(found.scores).all() and np.isfinite(found.curvature).all()):
@@ -125,25 +151,18 @@ class Likelihood(UnitIntegrand):
             )
         return found
 
-    def _best_drift(self, means: PosteriorMeans, count: int) -> Array:
-        assert means.score_covariance is not None
-        with_theta, with_shift = np.split(means.score_covariance[:, count:], [count], axis=-1)
-        return -np.linalg.solve(with_shift + _RIDGE * np.eye(self.dim), with_theta)
-
     def _differenced_hessian(self, batch: Batch, drift: Array | None, found: Contributions) -> Array:
         def nodes_at(theta: Array) -> Nodes:
             nodes = batch.nodes_at(theta)
             if batch.drift is not None or drift is None:
                 return nodes
             # The drift was learnt in this very pass, so the batch's nodes do not follow it yet.
-            moved = nodes.points + (drift @ (theta - batch.theta))[..., None]
-            log_ratios = (nodes.points**2 - moved**2).sum(axis=1) / 2
-            return nodes._replace(points=moved, log_weights=nodes.log_weights + log_ratios)
+            return shifted_nodes(nodes, drift @ (theta - batch.theta))
 
         def gradient(theta: Array) -> Array:
             means = self.posterior(batch, theta, nodes_at(theta), wants_shape=False)
             found.evaluations += means.evaluations
-            return batch.coefficients @ _along_drift(means.scores, drift).sum(axis=1)
+            return batch.coefficients @ along_drift(means.scores, drift).sum(axis=1)
 
         def values(theta: Array) -> Array:
             by_unit, evaluations = self.log_likelihood(theta, batch.units, nodes_at(theta))
@@ -181,7 +200,20 @@ class Likelihood(UnitIntegrand):
         raise NotFiniteError(f"{where} {cause} (theta={batch.theta})")
 
 
-def _along_drift(array: Array, drift: Array | None) -> Array:
+def best_drift(score_covariance: Array, count: int) -> Array:
+    """The regression of the first `count` scores on the others, which are those of a shift."""
+    with_theta, with_shift = np.split(score_covariance[:, count:], [count], axis=-1)
+    return -np.linalg.solve(with_shift + _RIDGE * np.eye(with_shift.shape[-1]), with_theta)
+
+
+def shifted_nodes(nodes: Nodes, shifts: Array) -> Nodes:
+    """Still a rule for the standard normal distribution."""
+    moved = nodes.points + shifts[..., None]
+    log_ratios = (nodes.points**2 - moved**2).sum(axis=1) / 2
+    return nodes._replace(points=moved, log_weights=nodes.log_weights + log_ratios)
+
+
+def along_drift(array: Array, drift: Array | None) -> Array:
     """Total derivatives (n, k, P), from partial ones (n, k, P + dim) in the parameters and the shift."""
     if drift is None:
         return array

@@ -16,6 +16,7 @@ from mlquad.support.checks import Array
 
 class Mixing:
     """There are `size` indices. Those in `means` have a mean, and those in `random` a random part.
+    With two levels, an index may be in `random` twice.
 
     theta begins with the means, which the block "covariance" follows. `shapes` gives h for each random index.
     """
@@ -47,8 +48,11 @@ class Mixing:
         shaped[:, self._bounded] = self.derived_features(points)[:, ::3]
         indices = np.zeros((len(points), self.size, points.shape[-1]))
         indices[:, self.means] = theta[: len(self.means), None]
-        indices[:, self.random] += self.factor(theta) @ shaped
-        return indices
+        return indices + self.loadings(theta) @ shaped
+
+    def loadings(self, theta: Array) -> Array:
+        """(size, dim): what h(u) adds to each index."""
+        return np.eye(self.size)[:, self.random] @ self.factor(theta)
 
     # What follows describes the derivatives to the compiled loop. Its features are 1, the dim
     # coordinates, and then h, h' and h'' of each bounded coordinate.

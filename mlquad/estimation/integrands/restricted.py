@@ -7,6 +7,7 @@ import numpy as np
 
 from mlquad.estimation.integrands.interface import Batch, Contributions, Nodes, UnitIntegrand
 from mlquad.estimation.integrands.likelihood import Likelihood, PosteriorMeans
+from mlquad.estimation.integrands.nested import NestedLikelihood
 from mlquad.estimation.integrands.user_functions import UserIntegrand
 from mlquad.estimation.parameters.constraints import Constraints
 from mlquad.levels.centring.mixture import Mixture
@@ -29,6 +30,10 @@ _FACTS = (
 
 
 def restricted(integrand: UnitIntegrand, constraints: Constraints) -> UnitIntegrand:
+    if isinstance(integrand, NestedLikelihood):
+        children = restricted(integrand.children, constraints)
+        assert isinstance(children, Likelihood)
+        return NestedLikelihood(children, integrand.nesting)
     if not constraints.restricts:
         return integrand
     if isinstance(integrand, UserIntegrand):
@@ -45,8 +50,8 @@ class _Restricted(UnitIntegrand):
         self._constraints = constraints
         vars(self).update({name: getattr(whole, name) for name in _FACTS if hasattr(whole, name)})
 
-    def sweep_cost(self, units: Array, nodes: int, inner_nodes: int | None) -> float:
-        return self._whole.sweep_cost(units, nodes, inner_nodes)
+    def sweep_cost(self, units: Array, nodes: int, has_groups: bool) -> float:
+        return self._whole.sweep_cost(units, nodes, has_groups)
 
     def sweeps(self, parameters: int, is_centred: bool) -> int:
         return self._whole.sweeps(parameters, is_centred)

@@ -156,7 +156,7 @@ class TracedPasses:
         constants = self._at(theta)[0]
         count = len(theta)
         pair, larger, smaller = self._model.bend_places.T
-        is_idle = ~np.diagonal(means.second, axis1=1, axis2=2)[:, : self._pairs].any(axis=0)
+        is_idle: Any = ~np.diagonal(means.second, axis1=1, axis2=2)[:, : self._pairs].any(axis=0)
         to_scores = np.where(is_idle & ~np.isfinite(constants.to_scores), 0, constants.to_scores)
         to_scores = np.r_[pull_back(to_scores[:count].T).T, to_scores[count:]]
         # Each of Q is a free coordinate, or a coordinate of u, or is fixed and so left out.

@@ -69,7 +69,6 @@ class UserLikelihood(UserIntegrand, Likelihood):
                 raise ValueError("gradient cannot be given with classes; mark log_phi @mq.compiled instead")
             of_nodes = _as_function_of_nodes(classes, isinstance(log_phi, Compiled), data.names)
             self.log_odds = UserFunction("classes", of_nodes, self.names, self.rows)
-        self.jumps_in_u = False
         self.has_node_scores = gradient is not None
         self.can_centre = centre and isinstance(self.measure, Normal)
 

@@ -15,34 +15,38 @@ from mlquad.rules.hierarchy import Hierarchy
 from mlquad.support.checks import Array
 from mlquad.support.streams import Stream
 
-# Inner nodes under shared outer ones, unless a strategy refines them.
-FIRST_INNER_NODES = 32
-
 
 class Tier(NamedTuple):
     units: Array
     coefficients: Array
     level: int
+    inner_level: int = 0  # for the children's nodes; 0 is the source's first
+    sign: int = 0  # its own in a combination of tensor products, all of which hold every unit
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Tiers come coarsest first. With a `stream`, each unit has its own random nodes; otherwise all share them."""
+    """With a `stream`, each unit has its own random nodes; otherwise all share them. The first tier can stand alone."""
 
     source: str  # the key of a `NodeSource`
     tiers: list[Tier]
     stream: Stream | None = None
     proposal: Proposal | MixtureProposal | None = None
-    inner_nodes: int = FIRST_INNER_NODES
 
 
-def tiers_by_level(levels: Array, weights: Array, dealing_order: Array) -> list[Tier]:
-    """Each unit at its own level."""
+def tiers_by_combination(options: Options, outer: Hierarchy, inner: Hierarchy, everyone: Tier) -> list[Tier]:
+    """The index set of two nested levels: its corners' tensor products, less those where two corners overlap.
+
+    They are combined as log-likelihoods, so that no unit's likelihood can turn negative. The squarest comes first.
+    """
+    assert options.J is not None
+    sigma = optimal_sigma(outer.rate, inner.rate, 1) if options.sigma is None else options.sigma
     tiers = []
-    for level in np.unique(levels[dealing_order]):
-        units = dealing_order[levels[dealing_order] == level]
-        tiers.append(Tier(units, weights[units], int(level)))
-    return tiers
+    for corner in corners(staircase(options.J, sigma, options.index_set, outer, inner)):
+        tiers.append(everyone._replace(level=corner.outer, inner_level=corner.inner, sign=1))
+        if corner.coarser_outer:
+            tiers.append(Tier(everyone.units, -everyone.coefficients, corner.coarser_outer, corner.inner, -1))
+    return sorted(tiers, key=lambda tier: (-tier.sign, -min(tier.level, tier.inner_level)))
 
 
 def tiers_by_index_set(options: Options, rule: Hierarchy, weights: Array, dealing_order: Array) -> list[Tier]:
@@ -59,3 +63,13 @@ def tiers_by_index_set(options: Options, rule: Hierarchy, weights: Array, dealin
         shares = outer_difference(corner, lambda level: subsets.at(level).weights)
         tiers.append(Tier(units, shares * weights.sum(), corner.inner))
     return tiers
+
+
+def describe_nodes(sizes: Array, inner_sizes: Array | None = None) -> str:
+    def extent(counts: Array) -> str:
+        smallest = int(np.min(counts))
+        largest = int(np.max(counts))
+        return f"{smallest:,}" if smallest == largest else f"{smallest:,} to {largest:,}"
+
+    within = "" if inner_sizes is None else f" x {extent(inner_sizes)}"
+    return f"{extent(sizes)}{within} nodes each"

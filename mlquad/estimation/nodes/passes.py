@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlquad.estimation.integrands.inner_level import InnerNodes
+from mlquad.estimation.integrands.child_proposal import ChildProposal
 from mlquad.estimation.integrands.interface import Batch, Contributions, Nodes, UnitIntegrand
-from mlquad.estimation.integrands.likelihood import Likelihood
+from mlquad.estimation.integrands.likelihood import Likelihood, Peaks
 from mlquad.estimation.nodes.batching import SMALL_WORK, task_runs
 from mlquad.estimation.nodes.design import Design, Tier
 from mlquad.estimation.nodes.mixture_proposal import MixtureProposal
@@ -19,7 +19,6 @@ from mlquad.estimation.nodes.proposal import Proposal
 from mlquad.estimation.nodes.source import NodeSource
 from mlquad.estimation.nodes.totals import Totals
 from mlquad.levels.centring.modes import Modes
-from mlquad.rules.hierarchy import Hierarchy
 from mlquad.support.arrays import numpy_settings
 from mlquad.support.checks import Array
 from mlquad.support.meter import Meter
@@ -33,7 +32,6 @@ class WorkerData(NamedTuple):
     integrand: UnitIntegrand
     sources: dict[str, NodeSource]
     bounds: tuple[Array, Array]
-    inner_rule: Hierarchy | None
     stream: Stream  # for inner nodes under shared outer ones
 
 
@@ -48,17 +46,18 @@ class _PassTask(NamedTuple):
 
 def _nodes_of(shared: WorkerData, task: _PassTask) -> Callable[[Array], Nodes]:
     design = task.design
-    units, _, level = design.tiers[0]
+    tier = design.tiers[0]
     if not shared.integrand.dim:
         return lambda theta: Nodes.without_dimensions()
-    copies = range(task.first_unit, task.first_unit + len(units))
-    outer_at = shared.sources[design.source].nodes_at(level, design.stream, copies, design.proposal)
-    if shared.integrand.inner_level is None or shared.inner_rule is None:
+    source = shared.sources[design.source]
+    copies = range(task.first_unit, task.first_unit + len(tier.units))
+    outer_at = source.nodes_at(tier.level, design.stream, copies, design.proposal)
+    if source.inner is None:
         return outer_at
-    starts = shared.integrand.inner_level.child_starts
-    children = range(task.first_child, task.first_child + (starts[units + 1] - starts[units]).sum())
-    stream = (design.stream or shared.stream.child(level)).child("inner")
-    inner = InnerNodes(shared.inner_rule, stream, children, design.inner_nodes)
+    # The terms of a combination cancel only if they share their nodes.
+    stream = None if tier.sign else (design.stream or shared.stream.child(tier.level)).child("inner")
+    children = None if design.proposal is None else design.proposal.children
+    inner = source.inner_nodes(tier.inner_level, stream, task.first_child, children)
     return lambda theta: outer_at(theta)._replace(inner=inner)
 
 
@@ -92,11 +91,11 @@ def _run_batch(shared: WorkerData, task: _PassTask) -> Contributions:
         return found
 
 
-def _run_modes(shared: WorkerData, task: tuple[Array, Array, Proposal, float]) -> Modes:
+def _run_modes(shared: WorkerData, task: tuple[Array, Array, Proposal, float]) -> Peaks:
     theta, units, guess, allowance = task
     assert isinstance(shared.integrand, Likelihood)
     with numpy_settings():
-        return guess.modes(shared.integrand, theta, units, allowance)
+        return guess.peaks(shared.integrand, theta, units, allowance)
 
 
 class Runner:
@@ -114,10 +113,15 @@ class Runner:
     def size(self, source: str, level: int) -> int:
         return self.sources[source].rule.size(level) if self.integrand.dim else 1
 
+    def _inner_size(self, design: Design, tier: Tier) -> int:
+        return self.sources[design.source].inner_size(tier.inner_level) if self.integrand.dim else 1
+
     def _forecast(self, design: Design, wants_derivatives: bool) -> float:
-        inner_nodes = design.inner_nodes if design.stream is None else None
         sweep = sum(
-            self.integrand.sweep_cost(tier.units, self.size(design.source, tier.level), inner_nodes)
+            self.integrand.sweep_cost(
+                tier.units, self.size(design.source, tier.level), design.stream is not None
+            )
+            * self._inner_size(design, tier)
             for tier in design.tiers
         )
         if not wants_derivatives:
@@ -141,18 +145,19 @@ class Runner:
         work = 0
         for tier in design.tiers:
             size = self.size(design.source, tier.level)
-            own_work = self.integrand.work[tier.units]
+            own_work = self.integrand.work[tier.units] * self._inner_size(design, tier)
             work += own_work.sum() * size
             parts += [(tier, run) for run in task_runs(own_work, size)]
 
         def tasks() -> Iterator[_PassTask]:
             first_child = 0
             for tier, run in parts:
+                first_child = first_child if run.start else 0
                 part = _cut_down(design, tier, run)
                 yield _PassTask(part, run.start, first_child, theta, wants_derivatives, scale)
                 first_child += self._children(tier.units[run])
 
-        totals = Totals(len(self.integrand.work), self.integrand.row_starts)
+        totals = Totals(self.integrand)
         before = self.meter.spent
         results = self._workers.map(_run_batch, tasks(), small=len(parts) == 1 or work < SMALL_WORK)
         for (tier, run), found in zip(parts, results, strict=True):
@@ -164,39 +169,49 @@ class Runner:
         return totals
 
     def _children(self, units: Array) -> int:
-        if self.integrand.inner_level is None:
-            return 0
-        starts = self.integrand.inner_level.child_starts
-        return int((starts[units + 1] - starts[units]).sum())
+        level = self.integrand.inner_level
+        return 0 if level is None else int(level.counts(units).sum())
 
-    def modes(self, theta: Array, guess: Proposal, design: Design) -> Modes:
+    def peaks(self, theta: Array, guess: Proposal, design: Design) -> Peaks:
         """Those at theta of the design's units; the others keep their guess. It leaves the budget a pass over it."""
         dim = self.integrand.dim
+        level = self.integrand.inner_level
         units = np.concatenate([tier.units for tier in design.tiers])
-        for_each = (self.meter.remaining - self.cost(replace(design, proposal=guess))) / len(units)
+        left = self.meter.remaining - self.cost(replace(design, proposal=guess))
+        share = left / self.integrand.sweep_cost(units, 1, False)
         stencil_size = dim * dim + dim + 1
-        runs = [units[run] for run in task_runs(self.integrand.work[units], stencil_size)]
-        tasks = ((theta, run, guess[run], for_each * len(run)) for run in runs)
+        work = self.integrand.work[units] * (1 if level is None else level.first_nodes)
+        runs = [units[run] for run in task_runs(work, stencil_size)]
+        tasks = ((theta, run, guess[run], share * self.integrand.sweep_cost(run, 1, False)) for run in runs)
         found = Modes(guess.centre.copy(), guess.factor.copy(), np.zeros(len(guess.centre)), 0)
-        for run, modes in zip(runs, self._workers.map(_run_modes, tasks, small=len(runs) == 1), strict=True):
+        children = guess.children and guess.children.held_at(theta)
+        for run, (modes, placed) in zip(
+            runs, self._workers.map(_run_modes, tasks, small=len(runs) == 1), strict=True
+        ):
             found.centre[run] = modes.centre
             found.factor[run] = modes.factor
             found.log_mass[run] = modes.log_mass
+            if level is not None and placed is not None:
+                children = children or ChildProposal.prior(
+                    theta, np.diff(level.child_starts), dim, level.measure.dim
+                )
+                children.fill(run, placed)
             self.meter.add(modes.evaluations)
-        return found
+        return Peaks(found, children)
 
     def centred(self, theta: Array, guess: Proposal, design: Design) -> Design:
         """The design with each unit's nodes on its mode at theta. Their drift is left to be learnt."""
-        modes = self.modes(theta, guess, design)
-        return replace(design, proposal=Proposal(theta, modes.centre, modes.factor))
+        return replace(design, proposal=Proposal.on(theta, self.peaks(theta, guess, design)))
 
 
 def _run_of(tier: Tier, run: slice) -> Tier:
-    return Tier(tier.units[run], tier.coefficients[run], tier.level)
+    return tier._replace(units=tier.units[run], coefficients=tier.coefficients[run])
 
 
 def _cut_down(design: Design, tier: Tier, run: slice) -> Design:
     part = _run_of(tier, run)
     stream = None if design.stream is None else design.stream.child(tier.level)
+    if stream is not None and tier.inner_level:
+        stream = stream.child(tier.inner_level)
     proposal = None if design.proposal is None else design.proposal[part.units]
     return replace(design, tiers=[part], stream=stream, proposal=proposal)

@@ -1,23 +1,19 @@
 """Where each unit's nodes lie: u = centre + drift (theta - anchor) + factor x, for standardised x."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
+from mlquad.estimation.integrands.child_proposal import ChildProposal
 from mlquad.estimation.integrands.interface import Nodes, PosteriorShape
-from mlquad.estimation.integrands.likelihood import Likelihood
-from mlquad.levels.centring.factors import safe_cholesky
-from mlquad.levels.centring.modes import Modes, find_modes
+from mlquad.estimation.integrands.likelihood import Likelihood, Peaks
+from mlquad.levels.centring.factors import matched_moments
 from mlquad.levels.centring.placement import place_logistic, place_normal
 from mlquad.support.checks import Array
 
 # Random normal nodes are spread wider than the posterior, whose tails are often heavier than a normal's.
 NORMAL_WIDENING = 1.3
-# The weight of the old proposal against a measured shape, in effective nodes: for the mean, and for each dimension
-# of the covariance, which takes more to measure.
-_OLD_MEAN_NODES = 4
-_OLD_COVARIANCE_NODES = 6
 
 
 @dataclass(frozen=True)
@@ -26,6 +22,7 @@ class Proposal:
     centre: Array  # (n, dim)
     factor: Array  # (n, dim, dim), lower triangular
     drift: Array | None = None  # (n, dim, P)
+    children: ChildProposal | None = None
 
     @classmethod
     def prior(cls, anchor: Array, count: int, dim: int) -> Self:
@@ -33,30 +30,40 @@ class Proposal:
 
     def __getitem__(self, units: Array) -> "Proposal":
         drift = None if self.drift is None else self.drift[units]
-        return Proposal(self.anchor, self.centre[units], self.factor[units], drift)
+        return Proposal(
+            self.anchor, self.centre[units], self.factor[units], drift, self.children and self.children[units]
+        )
 
     def centre_at(self, theta: Array) -> Array:
         return self.centre if self.drift is None else self.centre + self.drift @ (theta - self.anchor)
 
     def held_at(self, theta: Array) -> "Proposal":
         """Where the nodes are at theta, no longer following it."""
-        return Proposal(theta, self.centre_at(theta), self.factor)
+        children = self.children and self.children.held_at(theta)
+        return Proposal(theta, self.centre_at(theta), self.factor, None, children)
+
+    def drifting(self, shape: PosteriorShape) -> "Proposal":
+        """Following theta, as a pass at the anchor has learnt."""
+        children = self.children
+        if children is not None and shape.children is not None:
+            children = children.drifting(self.anchor, shape.children.drift)
+        return replace(self, drift=shape.drift, children=children)
 
     def matched(self, theta: Array, shape: PosteriorShape) -> "Proposal":
-        """Moves towards the measured mean and covariance, as far as their effective sample size warrants."""
-        size = shape.effective_size[:, None]
-        centre = (size * shape.mean + _OLD_MEAN_NODES * self.centre_at(theta)) / (size + _OLD_MEAN_NODES)
-        trust = (size / (size + _OLD_COVARIANCE_NODES * centre.shape[1]))[..., None]
-        covariance = trust * shape.covariance + (1 - trust) * self.factor @ self.factor.mT
-        return Proposal(theta, centre, safe_cholesky(covariance), shape.drift)
+        """Moved towards the measured means and covariances."""
+        centre, factor = matched_moments(
+            self.centre_at(theta), self.factor, shape.mean, shape.covariance, shape.effective_size
+        )
+        children = self.children and shape.children and self.children.matched(theta, shape.children)
+        return Proposal(theta, centre, factor, shape.drift, children or None)
 
-    def modes(self, likelihood: Likelihood, theta: Array, units: Array, allowance: float = np.inf) -> Modes:
+    def peaks(self, likelihood: Likelihood, theta: Array, units: Array, allowance: float = np.inf) -> Peaks:
         """The modes of these units' posteriors, for which this proposal is the first guess."""
+        return likelihood.peaks(theta, units, self.centre_at(theta), self.factor, self.children, allowance)
 
-        def log_phi(which: Array, points: Array) -> Array:
-            return likelihood.log_phi(theta, units[which], points)
-
-        return find_modes(log_phi, self.centre_at(theta), self.factor, allowance)
+    @classmethod
+    def on(cls, theta: Array, peaks: Peaks) -> Self:
+        return cls(theta, peaks.modes.centre, peaks.modes.factor, None, peaks.children)
 
     def carry_normal(self, theta: Array, standard: Nodes, widening: float) -> Nodes:
         points, log_ratios = place_normal(self.centre_at(theta), widening * self.factor, standard.points)

@@ -6,6 +6,8 @@ from functools import partial
 
 import numpy as np
 
+from mlquad.estimation.integrands.child_proposal import ChildProposal
+from mlquad.estimation.integrands.inner_level import InnerLevel, InnerNodes, RandomNodes, SharedNodes
 from mlquad.estimation.integrands.interface import Nodes
 from mlquad.estimation.nodes.mixture_proposal import MixtureProposal
 from mlquad.estimation.nodes.proposal import NORMAL_WIDENING, Proposal
@@ -23,7 +25,29 @@ GROUPS = 4
 @dataclass(frozen=True)
 class NodeSource:
     rule: Hierarchy
+    inner: "NodeSource | None" = None  # that of the children's nodes
+    first_inner_level: int = 0
+    last_inner_level: int = 0
     _shared: dict[tuple[int, bool], Nodes] = field(default_factory=dict)
+
+    @classmethod
+    def of_two(cls, rule: Hierarchy, inner: Hierarchy, level: InnerLevel) -> "NodeSource":
+        return cls(rule, cls(inner), inner.level_with(level.first_nodes), inner.level_with(level.most_nodes))
+
+    def inner_size(self, level: int) -> int:
+        return 1 if self.inner is None else self.inner.rule.size(level or self.first_inner_level)
+
+    def inner_nodes(
+        self, level: int, stream: Stream | None, first_child: int, proposal: ChildProposal | None
+    ) -> InnerNodes:
+        """With a stream, and a rule that allows it, each child has its own under each outer node."""
+        assert self.inner is not None
+        rule = self.inner.rule
+        if stream is not None and rule.offers(CubePoints):
+            return InnerNodes(RandomNodes(rule, self.inner_size(level), stream, first_child), proposal)
+        nodes = self.inner._shared_nodes(level or self.first_inner_level, is_centred=proposal is not None)
+        widening = NORMAL_WIDENING if rule.random else 1.0
+        return InnerNodes(SharedNodes(nodes.points[0], nodes.weights[0], widening), proposal)
 
     def nodes_at(
         self, level: int, stream: Stream | None, copies: range, proposal: Proposal | MixtureProposal | None

@@ -4,20 +4,23 @@ from typing import Any
 
 import numpy as np
 
-from mlquad.estimation.integrands.interface import Contributions, PosteriorShape
+from mlquad.estimation.integrands.child_proposal import ChildShape
+from mlquad.estimation.integrands.interface import Contributions, PosteriorShape, UnitIntegrand
 from mlquad.estimation.nodes.design import Tier
 from mlquad.support.arrays import rows_of
 from mlquad.support.checks import Array
 
-_BY_UNIT = ("scores", "deviations", "bias", "value_variance", "is_uncorrected")
+_BY_UNIT = ("scores", "deviations", "bias", "value_variance", "inner_noise")
+_SHAPE = ("mean", "covariance", "effective_size", "drift")
 
 
 class Totals:
     """Sums use the design's coefficients. The arrays of `Contributions` are kept by unit, from its finest level."""
 
-    def __init__(self, count: int, row_starts: Array | None) -> None:
-        self._row_starts = row_starts
-        self.unit_values = np.zeros(count)  # with coefficients, so that they sum to the value
+    def __init__(self, integrand: UnitIntegrand) -> None:
+        self._row_starts = integrand.row_starts
+        self._inner_level = integrand.inner_level
+        self.unit_values = np.zeros(len(integrand.work))  # with coefficients, so that they sum to the value
         self.score: Any = 0.0
         self.curvature: Any = 0.0
         self._arrays: dict[str, Array] = {}
@@ -30,7 +33,16 @@ class Totals:
 
     @property
     def shape(self) -> PosteriorShape:
-        return PosteriorShape(*(self[name] for name in PosteriorShape._fields))
+        mean, covariance, effective_size, drift = (self[name] for name in _SHAPE)
+        return PosteriorShape(mean, covariance, effective_size, drift, self.child_shape)
+
+    @property
+    def child_shape(self) -> ChildShape | None:
+        return (
+            ChildShape(*(self[f"child {name}"] for name in ChildShape._fields))
+            if "child mean" in self
+            else None
+        )
 
     def add(self, tier: Tier, found: Contributions) -> None:
         if found.values is not None:
@@ -41,7 +53,14 @@ class Totals:
             self.curvature = self.curvature + found.curvature
         by_unit = {name: getattr(found, name) for name in _BY_UNIT}
         if found.shape is not None:
-            by_unit |= found.shape._asdict()
+            by_unit |= {name: getattr(found.shape, name) for name in _SHAPE}
+        if found.shape is not None and found.shape.children is not None:
+            assert self._inner_level is not None
+            starts = self._inner_level.child_starts
+            for name, array in found.shape.children._asdict().items():
+                self._store(f"child {name}", starts[-1], rows_of(starts, tier.units), array)
+        if tier.sign and found.scores is not None and "scores" in self:
+            by_unit["scores"] = self["scores"][tier.units] + tier.sign * found.scores
         for name, array in (by_unit | found.learnt).items():
             if array is not None:
                 self._store(name, len(self.unit_values), tier.units, array)

@@ -14,6 +14,7 @@ from mlquad.support.checks import Array
 
 _MOST_EFFECTS = 200
 _MOST_PARAMETERS = 1_000
+Marks = Sequence[tuple[str, str]]
 
 
 def require_few_effects(dim: int, groups: Sequence[Sequence[int]]) -> None:
@@ -26,19 +27,26 @@ def require_few_effects(dim: int, groups: Sequence[Sequence[int]]) -> None:
 
 
 class RandomCovariance(Block):
-    """`groups` lists the positions in `effects` of those that are correlated with each other."""
+    """`groups` lists the positions in `effects` of those that are correlated with each other.
+
+    With two levels, `marks` holds what follows "sd" and what follows the name, for each effect.
+    """
 
     is_factor = True
 
-    def __init__(self, effects: Sequence[str], groups: Sequence[Sequence[int]] = ()) -> None:
+    def __init__(
+        self, effects: Sequence[str], groups: Sequence[Sequence[int]] = (), marks: Marks = ()
+    ) -> None:
         self.dim = len(effects)
         require_few_effects(self.dim, groups)
         self.pairs = sorted(pair for group in groups for pair in itertools.combinations(sorted(group), 2))
         below_diagonal = [(row, column) for column, row in self.pairs]
         self.entries = sorted([(k, k) for k in range(self.dim)] + below_diagonal)
         self.rows, self.columns = np.array(self.entries, dtype=int).reshape(-1, 2).T
-        deviations = [f"sd.{name}" for name in effects]
-        super().__init__(deviations + [f"cor.{effects[i]}:{effects[j]}" for i, j in self.pairs])
+        marks = marks or [("", "")] * self.dim
+        names = [f"sd{kind}.{name}{level}" for name, (kind, level) in zip(effects, marks, strict=True)]
+        names += [f"cor{marks[i][0]}.{effects[i]}:{effects[j]}{marks[i][1]}" for i, j in self.pairs]
+        super().__init__(names)
         self._correlated = sorted({k for pair in self.pairs for k in pair})
         self.pivots = [self.entries.index((k, k)) for k in self._correlated]
 

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from mlquad.estimation.parameters.blocks import Plain
 from mlquad.estimation.parameters.constraints import Constraints
-from mlquad.estimation.parameters.random_covariance import RandomCovariance
+from mlquad.estimation.parameters.random_covariance import Marks, RandomCovariance
 from mlquad.support.checks import Array
 
 # A singular value of unit columns. The Hessian's eigenvalues are about its square.
@@ -18,7 +18,7 @@ ILL_CONDITIONED = 1e-3
 
 
 class RecombinedMeans(Plain):
-    """T is upper triangular, and leaves alone whatever is fixed or tied."""
+    """T leaves alone whatever is fixed or tied."""
 
     def __init__(self, names: Sequence[str], transform: Array) -> None:
         super().__init__(names)
@@ -28,14 +28,16 @@ class RecombinedMeans(Plain):
         return self._transform @ entries
 
     def from_report(self, reported: Array) -> Array:
-        return linalg.solve_triangular(self._transform, reported)
+        return np.linalg.solve(self._transform, reported)
 
 
 class RecombinedCovariance(RandomCovariance):
     """T mixes only effects that are correlated with each other."""
 
-    def __init__(self, effects: Sequence[str], groups: Sequence[Sequence[int]], transform: Array) -> None:
-        super().__init__(effects, groups)
+    def __init__(
+        self, effects: Sequence[str], groups: Sequence[Sequence[int]], transform: Array, marks: Marks = ()
+    ) -> None:
+        super().__init__(effects, groups, marks)
         self._transform = transform
 
     def report(self, entries: Array) -> Array:

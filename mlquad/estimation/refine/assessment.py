@@ -93,12 +93,6 @@ class Progress:
         return None
 
 
-def describe_nodes(sizes: Array) -> str:
-    smallest = int(sizes.min())
-    largest = int(sizes.max())
-    return f"{smallest:,} nodes each" if smallest == largest else f"{smallest:,} to {largest:,} nodes each"
-
-
 def best_so_far(bench: Workbench, reason: str) -> Estimate:
     """The estimate at the last point that a fit had reached when it was stopped."""
     assert bench.objective.latest is not None
@@ -114,6 +108,5 @@ def best_so_far(bench: Workbench, reason: str) -> Estimate:
     found.failure = reason
     found.forget_curvature()
     if bench.integrand.dim:
-        sizes = np.array([bench.runner.size(design.source, tier.level) for tier in design.tiers])
-        found.method = f"stopped with {describe_nodes(sizes)}"
+        found.method = f"stopped with {bench.describe(design.source, design.tiers)}"
     return found

@@ -7,9 +7,12 @@ Otherwise a level is judged by each unit's change from the level below, without 
 is also tried shifted by half its spacing, because two symmetric rules can err alike at a step.
 Where the change does not fall quickly, as when a large variance makes the likelihood a near step, random nodes
 are better, and the strategy gives way.
+
+With two nested levels, both are lowered together. If that shows too large an error, lowering the inner one alone tells
+which of them to refine.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,8 +21,10 @@ import numpy as np
 
 from mlquad.estimation.integrands.interface import NotFiniteError
 from mlquad.estimation.integrands.likelihood import Likelihood, PosteriorKind
-from mlquad.estimation.nodes.design import Design
+from mlquad.estimation.nodes.design import Design, Tier
 from mlquad.estimation.nodes.proposal import Proposal
+from mlquad.estimation.nodes.source import NodeSource
+from mlquad.estimation.nodes.totals import Totals
 from mlquad.estimation.optimise.barrier import Barrier
 from mlquad.estimation.optimise.objective import Reached
 from mlquad.estimation.optimise.trust_region import Optimum
@@ -41,57 +46,87 @@ _NEAR = 0.3
 # On 6,000 random logit and Poisson groups with deviations up to 40, the larger change fell short of the error in 1 to
 # 12% of them, depending on the level, and twice that change in at most 3%.
 _SAFETY = 2
+# A level with this share of the allowed error is refined.
+_OWN_SHARE = 0.4
+_MOST_JOINT_NODES = 2**16
 
 
-def gauss_rule(likelihood: Likelihood) -> Hierarchy | None:
-    """The rule, if this strategy suits the likelihood."""
-    if likelihood.posterior_kind is PosteriorKind.NORMAL and likelihood.dim:
-        return exact_normal_rule(likelihood.dim, [_EXACT_DEGREE])
-    if likelihood.posterior_kind is PosteriorKind.SMOOTH_LOG_CONCAVE and likelihood.dim in _POINTS:
-        return exact_normal_rule(likelihood.dim, [2 * points - 1 for points in _POINTS[likelihood.dim]])
+def _gauss_rule(kind: PosteriorKind, dim: int) -> Hierarchy | None:
+    if kind is PosteriorKind.NORMAL and dim:
+        return exact_normal_rule(dim, [_EXACT_DEGREE])
+    if kind is PosteriorKind.SMOOTH_LOG_CONCAVE and dim in _POINTS:
+        return exact_normal_rule(dim, [2 * points - 1 for points in _POINTS[dim]])
     return None
+
+
+def gauss_source(likelihood: Likelihood) -> NodeSource | None:
+    """Its rules, if this strategy suits the likelihood."""
+    rule = _gauss_rule(likelihood.posterior_kind, likelihood.dim)
+    if rule is None or likelihood.inner_level is None:
+        return rule and NodeSource(rule)
+    inner = _gauss_rule(likelihood.posterior_kind, likelihood.inner_level.measure.dim)
+    return inner and NodeSource(rule, NodeSource(inner), inner.capped(_FIRST_LEVEL))
 
 
 class ByGauss:
     def __init__(self, bench: Workbench) -> None:
         self._bench = bench
-        self._rule = bench.runner.sources[GAUSS].rule
+        self._source = bench.runner.sources[GAUSS]
+        self._rule = self._source.rule
         self._is_exact = self._rule.max_level == 1
         self._tol = bench.options.tol
 
     def run(self) -> Estimate | Array:
         """The estimate, or the theta from which another strategy should go on."""
         bench = self._bench
-        level = self._rule.capped(_FIRST_LEVEL)
-        bench.runner.require(Design(GAUSS, [bench.everyone_at(level)]))
+        tier = bench.everyone_at(self._rule.capped(_FIRST_LEVEL), self._source.first_inner_level)
+        bench.runner.require(Design(GAUSS, [tier]))
         starts = list(starting_points(bench, bench.options.starts))
-        point = best_of(
-            bench, starts, partial(self._approach, level), lambda point: Height(point.local.value)
-        )
+        point = best_of(bench, starts, partial(self._approach, tier), lambda point: Height(point.local.value))
         if self._is_exact:
             return self._exact(point)
         shortfall = np.inf
         while True:
             point, optimum = self._climb(point, Walk(bench.objective), self._is_near)
-            found = self._assessed(point, optimum)
+            found, judges = self._assessed(point, optimum)
             if found.meets(self._tol) and not bench.can_trust_step(optimum):
                 point, optimum = self._climb(point, Walk(bench.objective), bench.can_trust_step)
-                found = self._assessed(point, optimum)
+                found, judges = self._assessed(point, optimum)
             if found.meets(self._tol) and bench.can_trust_step(optimum):
                 return found
             earlier = shortfall
             shortfall = float(np.max(found.error / found.target(self._tol), initial=0))
-            if not self._rule.has_level(level + 1) or shortfall > max(earlier / 2, 1):
+            if shortfall > max(earlier / 2, 1) or (finer := self._finer(point, found, judges)) is None:
                 return point.local.theta
-            level += 1
-            point = self._keep(self._at(found.free, level, point.design.proposal))
+            point = self._keep(self._at(found.free, finer, point.design.proposal))
+
+    def _finer(self, point: Reached, found: Estimate, judges: list[Totals]) -> Tier | None:
+        tier = point.design.tiers[0]
+        inner = self._source.inner
+        if inner is None:
+            return tier._replace(level=tier.level + 1) if self._rule.has_level(tier.level + 1) else None
+        inner_alone = self._judges(point, lowers_outer=False)
+        influence = self._bench.summarise(found.optimum)[1]
+        shares = [
+            np.max(self._moves(changes, influence) / found.target(self._tol), initial=0)
+            for changes in (
+                zip(inner_alone, judges, strict=True),
+                ((point.local.totals, each) for each in inner_alone),
+            )
+        ]
+        goes_out, goes_in = (bool(share >= min(_OWN_SHARE, max(shares))) for share in shares)
+        level, inner_level = tier.level + goes_out, tier.inner_level + goes_in
+        if not ((goes_out or goes_in) and self._rule.has_level(level) and inner.rule.has_level(inner_level)):
+            return None
+        if self._rule.size(level) * inner.rule.size(inner_level) > _MOST_JOINT_NODES:
+            return None
+        return tier._replace(level=level, inner_level=inner_level)
 
     def _is_near(self, optimum: Optimum) -> bool:
         return optimum.distance <= _NEAR
 
-    def _at(self, theta: Array, level: int, guess: Any) -> Reached:
-        bench = self._bench
-        return self._on(bench.runner.centred(theta, guess, Design(GAUSS, [bench.everyone_at(level)])))
+    def _at(self, theta: Array, tier: Tier, guess: Any) -> Reached:
+        return self._on(self._bench.runner.centred(theta, guess, Design(GAUSS, [tier])))
 
     def _on(self, design: Design) -> Reached:
         assert design.proposal is not None
@@ -103,10 +138,10 @@ class ByGauss:
         self._bench.objective.reached(point.local)
         return point
 
-    def _approach(self, level: int, start: Array) -> Reached:
+    def _approach(self, tier: Tier, start: Array) -> Reached:
         bench = self._bench
         point = self._keep(
-            self._at(start, level, Proposal.prior(start, len(bench.weights), bench.integrand.dim))
+            self._at(start, tier, Proposal.prior(start, len(bench.weights), bench.integrand.dim))
         )
         barrier = Barrier.for_start(bench.constraints.pivots, start, bench.weights)
         return self._climb(point, Walk(bench.objective, barrier), self._is_near)[0]
@@ -121,9 +156,10 @@ class ByGauss:
         for _ in range(_MOST_STEPS):
             if is_done(walk.optimum(point.local)) or walk.is_stalled or not setbacks_left:
                 break
-            guess = replace(point.design.proposal, drift=point.local.totals["drift"])  # type: ignore[type-var]
+            assert isinstance(point.design.proposal, Proposal)
+            guess = point.design.proposal.drifting(point.local.totals.shape)
             try:
-                after = self._at(walk.trial(point.local), point.design.tiers[0].level, guess)
+                after = self._at(walk.trial(point.local), point.design.tiers[0], guess)
             except NotFiniteError:
                 after = None
             if (
@@ -143,32 +179,52 @@ class ByGauss:
         found = bench.summarise(optimum)[0]
         found.error = bench.unfinished(optimum, found)
         found.statistics["llf_error"] = 0.0
-        found.method = f"centred Gauss, exact with {self._rule.size(1):,} nodes each"
+        found.method = f"centred Gauss, exact with {bench.describe(GAUSS, point.design.tiers)}"
         return found
 
-    def _assessed(self, point: Reached, optimum: Optimum) -> Estimate:
-        bench = self._bench
-        level = point.design.tiers[0].level
-        below = replace(point.design, tiers=[bench.everyone_at(level - 1)])
-        proposal = point.design.proposal
-        assert isinstance(proposal, Proposal)
-        half_spacing = np.pi / 2 / np.sqrt(_POINTS[bench.integrand.dim][level - 2])
-        shifted = replace(proposal, centre=proposal.centre + half_spacing * proposal.factor.sum(axis=-1))
-        coarser = [self._on(below), self._on(replace(below, proposal=shifted))]
+    def _judges(self, point: Reached, *, lowers_outer: bool = True) -> list[Totals]:
+        """Passes on the levels below, as they are and shifted."""
+        tier = point.design.tiers[0]
+        proposal = shifted = point.design.proposal
+        assert isinstance(proposal, Proposal) and isinstance(shifted, Proposal)
+        if lowers_outer:
+            tier = tier._replace(level=tier.level - 1)
+            shifted = replace(shifted, centre=proposal.centre + _half_spacing(proposal.factor, tier.level))
+        if (children := proposal.children) is not None:
+            tier = tier._replace(inner_level=tier.inner_level - 1)
+            intercept = children.intercept + _half_spacing(children.factor, tier.inner_level)
+            shifted = replace(shifted, children=replace(children, intercept=intercept))
+        passes = [self._on(Design(GAUSS, [tier], None, each)).local.totals for each in (proposal, shifted)]
         self._keep(point)
+        return passes
+
+    def _moves(self, changes: Iterable[tuple[Totals, Totals]], influence: Array) -> Array:
+        """A bound on the parameters, from the changes between pairs of passes."""
+        weights = self._bench.weights[:, None]
+        return _bound([weights * (one["scores"] - other["scores"]) @ influence.T for one, other in changes])
+
+    def _assessed(self, point: Reached, optimum: Optimum) -> tuple[Estimate, list[Totals]]:
+        bench = self._bench
+        judges = self._judges(point)
         found, influence = bench.summarise(optimum)
         bench.require_finite_maximum(found)
-        passes = [each.local.totals for each in (point, *coarser)]
-        moves = [bench.weights[:, None] * totals["scores"] @ influence.T for totals in passes]
-        found.error = _bound(moves) + bench.unfinished(optimum, found)
+        fine = point.local.totals
+        found.error = self._moves([(fine, each) for each in judges], influence) + bench.unfinished(
+            optimum, found
+        )
         step_error = 0.1 * min(optimum.distance, 1) ** 2
-        found.statistics["llf_error"] = float(_bound([totals.unit_values for totals in passes]) + step_error)
-        found.method = f"centred Gauss, {self._rule.size(level):,} nodes each"
+        found.statistics["llf_error"] = float(
+            _bound([fine.unit_values - each.unit_values for each in judges]) + step_error
+        )
+        found.method = f"centred Gauss, {bench.describe(GAUSS, point.design.tiers)}"
         bench.last_assessed = found
-        return found
+        return found, judges
 
 
-def _bound(by_level: list[Array]) -> Array:
-    """From each unit's values on a level, and on the two rules that judge it."""
-    fine, below, shifted = by_level
-    return _SAFETY * np.maximum(np.abs(fine - below), np.abs(fine - shifted)).sum(axis=0)
+def _half_spacing(factor: Array, level: int) -> Array:
+    return np.pi / 2 / np.sqrt(_POINTS[factor.shape[-1]][level - 1]) * factor.sum(axis=-1)
+
+
+def _bound(changes: list[Array]) -> Array:
+    """From each unit's changes between a level and the two rules that judge it."""
+    return _SAFETY * np.abs(changes).max(axis=0).sum(axis=0)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mlquad.estimation.integrands.interface import NotFiniteError
-from mlquad.estimation.nodes.design import FIRST_INNER_NODES, Design
+from mlquad.estimation.nodes.design import Design
 from mlquad.estimation.refine.estimate import Estimate
 from mlquad.estimation.refine.shared_nodes import Beginning, fit_on_shared_nodes
 from mlquad.estimation.refine.workbench import MOST_NODES, Workbench
@@ -38,12 +38,13 @@ class ByLevel:
 
     def run(self) -> Estimate:
         for step, level in enumerate(self._levels()):
-            design = Design(self._bench.source, [self._bench.everyone_at(level)])
+            # A second level of nodes is refined in step, so that the changes show its error too.
+            inner_level = self._bench.usual_inner_level(step)
+            design = Design(self._bench.source, [self._bench.everyone_at(level, inner_level)])
             if self._latest is not None and not self._bench.runner.can_afford(design, _PASSES):
                 break
             try:
-                # A second level of nodes is refined in step, so that the changes show its error too.
-                found = fit_on_shared_nodes(self._bench, design.tiers, self._begin, FIRST_INNER_NODES << step)
+                found = fit_on_shared_nodes(self._bench, design.tiers, self._begin)
             except NotFiniteError as failure:
                 self._setback = failure
                 self._history = []
@@ -68,7 +69,7 @@ class ByLevel:
         self._latest = found
         if bench.is_likelihood:
             found.statistics["llf_error"] = np.nan
-        found.method = bench.method(f"{self._rule.size(level):,} nodes each")
+        found.method = bench.method(bench.describe(bench.source, bench.objective.design.tiers))
         if found.failure is not None or found.flat.any():
             self._history = []
             if self._rule.size(level) >= _TELLING_SIZE**self._rule.dim or self._rule.size(level) > 1000:
@@ -77,7 +78,7 @@ class ByLevel:
         self._failures = 0
         self._begin = self._begin._replace(theta=found.free, starts=1)
         self._history.append(np.append(found.params, found.statistics.get("llf", 0.0)))
-        if self._rule.is_exact(level):
+        if self._rule.is_exact(level) and bench.integrand.inner_level is None:
             error = np.zeros(1)
         elif len(self._history) >= 3:
             error = tail(list(np.diff(self._history, axis=0)), self._rule)

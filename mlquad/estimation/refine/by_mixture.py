@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mlquad.estimation.integrands.interface import NotFiniteError
-from mlquad.estimation.integrands.likelihood import Likelihood
-from mlquad.estimation.nodes.design import Design, tiers_by_level
+from mlquad.estimation.integrands.likelihood import Likelihood, Peaks
+from mlquad.estimation.nodes.design import Design
 from mlquad.estimation.nodes.mixture_proposal import MixtureProposal
 from mlquad.estimation.nodes.proposal import Proposal
 from mlquad.estimation.nodes.totals import Totals
@@ -20,10 +20,11 @@ from mlquad.estimation.optimise.barrier import Barrier
 from mlquad.estimation.optimise.likelihood_objective import score_noise, value_error
 from mlquad.estimation.optimise.trust_region import Local
 from mlquad.estimation.optimise.walk import Walk
-from mlquad.estimation.refine.assessment import Assessment, Progress, describe_nodes
+from mlquad.estimation.refine.assessment import Assessment, Progress
 from mlquad.estimation.refine.estimate import Estimate
 from mlquad.estimation.refine.rough_fit import FIRST_NODES
 from mlquad.estimation.refine.starts import Height, best_of, sample_of_units, starting_points
+from mlquad.estimation.refine.unit_levels import UnitLevels
 from mlquad.estimation.refine.verification import mark_ridge
 from mlquad.estimation.refine.workbench import MOST_NODES, Workbench
 from mlquad.levels.centring.mixture import Mixture
@@ -48,7 +49,7 @@ _NODES_TO_SEE_A_RIDGE = 1024
 class Survey(NamedTuple):
     local: Local
     design: Design
-    levels: Array  # each unit's
+    levels: UnitLevels
     refitted: MixtureProposal
     value_noise: float
 
@@ -69,7 +70,7 @@ class ByMixture:
         # Enough that each component has several effective nodes for each dimension.
         self._first_level = rule.level_with(FIRST_NODES * (1 if dim == 1 else 2 if dim < 4 else 4))
         self._last_level = rule.level_with(MOST_NODES)
-        self._sizes = np.array([rule.size(level) for level in range(self._last_level + 1)])
+        self._first_levels = UnitLevels.first(bench, self._source, self._first_level)
         self._units = bench.dealing_order
         self._surveys = 0
         self._walk = Walk(bench.objective)
@@ -96,13 +97,13 @@ class ByMixture:
         return Height(survey.local.value + bias, survey.value_noise / 2)
 
     def _survey(
-        self, theta: Array, proposal: MixtureProposal, levels: Array, stream: Stream | None = None
+        self, theta: Array, proposal: MixtureProposal, levels: UnitLevels, stream: Stream | None = None
     ) -> Survey:
         """On fresh nodes, unless the `stream` of an earlier survey is given."""
         bench = self._bench
         self._surveys += 1
         proposal = proposal.carried_to(theta, self._likelihood, self._units)
-        tiers = tiers_by_level(levels, bench.weights, self._units)
+        tiers = levels.tiers(bench.weights, self._units)
         design = Design(self._source, tiers, stream or bench.stream.child("survey", self._surveys), proposal)
         bench.objective.design = design
         local = bench.objective.local(theta)
@@ -114,7 +115,9 @@ class ByMixture:
         mixture = Mixture(proposal.mixture.centres.copy(), proposal.mixture.covariances.copy())
         mixture.centres[units] = totals["centres"][units]
         mixture.covariances[units] = totals["covariances"][units]
-        return MixtureProposal(proposal.anchor, mixture, totals["couplings"])
+        shape = totals.child_shape
+        children = proposal.children and shape and proposal.children.matched(proposal.anchor, shape)
+        return MixtureProposal(proposal.anchor, mixture, totals["couplings"], children=children or None)
 
     def _keep(self, survey: Survey) -> Survey:
         self._bench.objective.design = survey.design
@@ -124,7 +127,7 @@ class ByMixture:
     def _noise_distance(self, survey: Survey) -> float:
         return self._walk.noise_distance(survey.local, score_noise(survey.local.totals, self._bench.weights))
 
-    def _step(self, survey: Survey, levels: Array, *, on_same_nodes: bool = False) -> Survey:
+    def _step(self, survey: Survey, levels: UnitLevels, *, on_same_nodes: bool = False) -> Survey:
         """The survey after a step, or another one at the same theta if the step did harm."""
         proposal = survey.refitted
         stream = None
@@ -143,35 +146,38 @@ class ByMixture:
                 return self._keep(after)
         return self._keep(survey if on_same_nodes else self._survey(survey.local.theta, proposal, levels))
 
-    def _scouted(self, theta: Array, mixture: Mixture | None) -> Mixture:
-        """With components on any modes that it lacks. Without a mixture, they all begin on one mode."""
+    def _scouts(self, theta: Array) -> list[Peaks]:
+        """Searches for modes, the first from the population's centre and the others from far off."""
         bench = self._bench
         dim = bench.integrand.dim
         prior = Proposal.prior(theta, len(bench.weights), dim)
-        levels = np.full(len(bench.weights), self._first_level)
-        design = Design(self._source, tiers_by_level(levels, bench.weights, self._units), bench.stream)
+        design = Design(self._source, self._first_levels.tiers(bench.weights, self._units), bench.stream)
         origins = [
             np.zeros(dim),
             *search_origins(dim, bench.stream.child("scouts", self._surveys).generator()),
         ]
-        found = [
-            bench.runner.modes(theta, replace(prior, centre=prior.centre + origin), design)
+        return [
+            bench.runner.peaks(theta, replace(prior, centre=prior.centre + origin), design)
             for origin in origins
         ]
-        if mixture is None:
-            mixture = Mixture.around(found[0].centre, found[0].factor)
-        return with_missed_modes(mixture, found)
+
+    def _first_proposal(self, theta: Array) -> MixtureProposal:
+        """Components around one mode, but for those that other modes need."""
+        scouts = self._scouts(theta)
+        modes, children = scouts[0]
+        mixture = with_missed_modes(
+            Mixture.around(modes.centre, modes.factor), [each.modes for each in scouts]
+        )
+        couplings = np.zeros((len(modes.centre), *self._likelihood.coupling_shape(len(theta))))
+        return MixtureProposal(theta, mixture, couplings, children=children)
 
     def _approach(self, start: Array) -> Survey:
         bench = self._bench
         dim = bench.integrand.dim
         weights = bench.weights
         self._walk = walk = Walk(bench.objective, Barrier.for_start(bench.constraints.pivots, start, weights))
-        levels = np.full(len(weights), self._first_level)
-        couplings = np.zeros((len(weights), *self._likelihood.coupling_shape(len(start))))
-        survey = self._keep(
-            self._survey(start, MixtureProposal(start, self._scouted(start, None), couplings), levels)
-        )
+        levels = self._first_levels
+        survey = self._keep(self._survey(start, self._first_proposal(start), levels))
         # The first survey's derivatives had no couplings yet.
         survey = self._keep(self._survey(start, survey.refitted, levels))
         idle = 0
@@ -182,7 +188,10 @@ class ByMixture:
             ):
                 break
             is_starved = survey.effective < 4 * dim + 8
-            levels = np.minimum(survey.levels + is_starved, self._first_level + _MOST_EARLY_DOUBLINGS)
+            doublings = levels.outer + levels.inner - self._first_level - self._first_levels.inner
+            levels = levels.doubled(
+                is_starved & (doublings < _MOST_EARLY_DOUBLINGS), survey.local.totals, forces_inner=False
+            )
             before = survey.local
             survey = self._step(survey, levels)
             gain = (before.gradient + survey.local.gradient) @ (survey.local.theta - before.theta) / 2
@@ -192,7 +201,7 @@ class ByMixture:
     def _refine(self, survey: Survey) -> Estimate:
         bench = self._bench
         self._walk = walk = Walk(bench.objective)
-        progress = Progress(bench, self._sizes[-1])
+        progress = Progress(bench, self._rule.size(self._last_level))
         earlier: Assessment | None = None  # the last one on other nodes
         doubts = 0
         patience = 0
@@ -201,7 +210,7 @@ class ByMixture:
             bench.objective.design = survey.design
             assessed = Assessment.of(bench, walk.optimum(survey.local))
             bench.require_finite_maximum(assessed.found)
-            failure = progress.obstacle(assessed, survey.design, self._sizes[survey.levels])
+            failure = progress.obstacle(assessed, survey.design, survey.levels.sizes)
             if failure is not None:
                 break
             is_starved = survey.effective < _FEWEST_FINAL_EFFECTIVE
@@ -224,7 +233,7 @@ class ByMixture:
                     break
                 doubts += 1
             # One node can spoil a Hessian, so two stages must agree on whether this is a ridge.
-            has_nodes = earlier is not None and np.median(self._sizes[survey.levels]) >= _NODES_TO_SEE_A_RIDGE
+            has_nodes = earlier is not None and np.median(survey.levels.sizes) >= _NODES_TO_SEE_A_RIDGE
             if has_nodes and ridge_votes.count(False) < 2:
                 ridge_votes.append(mark_ridge(bench, assessed.found))
                 if sum(ridge_votes) == 2:
@@ -232,16 +241,15 @@ class ByMixture:
             levels = self._plan(survey, assessed, is_starved, is_first=earlier is None)
             earlier = assessed
             # A peak that was negligible can gain mass as theta moves.
-            scouted = replace(
-                survey.refitted, mixture=self._scouted(survey.local.theta, survey.refitted.mixture)
-            )
+            modes = [each.modes for each in self._scouts(survey.local.theta)]
+            scouted = replace(survey.refitted, mixture=with_missed_modes(survey.refitted.mixture, modes))
             survey = self._step(survey._replace(refitted=scouted), levels)
         else:
             failure = assessed.optimum.failure or "the steps do not settle"
         found = assessed.found
         if failure is not None or sum(ridge_votes) == 2:
             found = self._stopped_short(assessed, failure)
-        found.method = bench.method(f"in mixtures, {describe_nodes(self._sizes[survey.levels])}", self._rule)
+        found.method = bench.method(f"in mixtures, {survey.levels.describe()}", self._rule)
         return found
 
     def _stopped_short(self, assessed: Assessment, failure: str | None) -> Estimate:
@@ -254,10 +262,9 @@ class ByMixture:
             found.forget_curvature()
         return found
 
-    def _plan(self, survey: Survey, assessed: Assessment, is_starved: Array, *, is_first: bool) -> Array:
-        """Each unit's next level."""
+    def _plan(self, survey: Survey, assessed: Assessment, is_starved: Array, *, is_first: bool) -> UnitLevels:
         bench = self._bench
-        most = np.minimum(self._last_level - survey.levels, 2)
+        most = np.minimum(self._last_level - survey.levels.outer, 2)
         distance = assessed.optimum.distance
         if np.isfinite(distance) and distance > max(1, 3 * self._noise_distance(survey)):
             doublings = np.zeros_like(most)  # Theta is still travelling.
@@ -267,6 +274,8 @@ class ByMixture:
             doublings = np.zeros_like(most)
         else:
             aim = np.minimum(assessed.found.target(self._tol), 1e150)
-            doublings = assessed.budget.doublings(aim, self._sizes[survey.levels], bench.integrand.work, most)
-        levels = survey.levels + np.maximum(doublings, np.minimum(is_starved, most))
-        return np.maximum(levels, bench.least_level(self._rule))
+            doublings = assessed.budget.doublings(
+                aim, survey.levels.sizes, bench.integrand.work * survey.levels.inner_sizes, most
+            )
+        doublings = np.maximum(doublings, np.minimum(is_starved, most))
+        return survey.levels.doubled(doublings, survey.local.totals).at_least(bench.least_level(self._rule))

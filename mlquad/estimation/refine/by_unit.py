@@ -9,12 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlquad.estimation.nodes.design import Design, tiers_by_level
+from mlquad.estimation.nodes.design import Design
 from mlquad.estimation.optimise.trust_region import Optimum
-from mlquad.estimation.refine.assessment import Assessment, Progress, describe_nodes
+from mlquad.estimation.refine.assessment import Assessment, Progress
 from mlquad.estimation.refine.error_budget import ErrorBudget
 from mlquad.estimation.refine.estimate import Estimate
 from mlquad.estimation.refine.rough_fit import FIRST_NODES, matched_proposal, recentre, rough_fit
+from mlquad.estimation.refine.unit_levels import UnitLevels
 from mlquad.estimation.refine.workbench import MOST_NODES, Workbench
 from mlquad.support import checks
 from mlquad.support.checks import Array
@@ -31,7 +32,7 @@ _FEWEST_EFFECTIVE = 6
 @dataclass
 class _Stage:
     number: int
-    levels: Array  # each unit's
+    levels: UnitLevels
     # Nodes that have adapted to their own values understate their error, and a barrier holds the optimum back.
     # Neither can be the last stage.
     is_provisional: bool
@@ -64,7 +65,6 @@ class ByUnit:
         self._gives_way = gives_way
         self.has_given_way = False
         self._last_level = rule.level_with(MOST_NODES)
-        self._sizes = np.array([rule.size(level) for level in range(self._last_level + 1)], dtype=float)
         self._least_level = bench.least_level(rule)
         self._progress = Progress(bench, rule.size(self._last_level))
         self._doubts = 0
@@ -89,7 +89,7 @@ class ByUnit:
                 break
             earlier = stage
             stage = self._advance(stage, levels, design)
-        stage.found.method = self._bench.method(describe_nodes(self._sizes[stage.levels]))
+        stage.found.method = self._bench.method(stage.levels.describe())
         return stage.found
 
     def _first_stage(self, start: Array | None) -> _Stage:
@@ -98,7 +98,9 @@ class ByUnit:
         optimum = rough_fit(bench, bench.source, start)
         has_barrier = bench.is_likelihood and bool(bench.constraints.pivots)
         is_provisional = bench.is_centred or has_barrier or self._least_level > level
-        return _Stage(1, np.full(len(bench.weights), level), is_provisional, Assessment.of(bench, optimum))
+        return _Stage(
+            1, UnitLevels.first(bench, bench.source, level), is_provisional, Assessment.of(bench, optimum)
+        )
 
     def _polish(self, stage: _Stage, iterations: int) -> None:
         """Iterates until the Newton step that is left can be taken on trust."""
@@ -145,7 +147,7 @@ class ByUnit:
             return stage.optimum.failure
         if self._bench.is_centred and not stage.is_provisional:
             effective = stage.optimum.local.totals["effective_size"]
-            if (effective < np.minimum(_FEWEST_EFFECTIVE, self._sizes[stage.levels] / 64)).any():
+            if (effective < np.minimum(_FEWEST_EFFECTIVE, stage.levels.sizes / 64)).any():
                 return f"the centred nodes miss the posterior of {self._bench.integrand.describe(effective.argmin())}"
         return None
 
@@ -154,24 +156,23 @@ class ByUnit:
         slack = 4 if stage.is_provisional else 1
         return np.minimum(slack * stage.found.target(self._tol), 1e150)
 
-    def _plan(self, stage: _Stage) -> Array:
-        """Each unit's next level."""
+    def _plan(self, stage: _Stage) -> UnitLevels:
         aim = self._aim(stage)
         most = np.minimum(
-            self._last_level - stage.levels, 2 if stage.is_provisional and stage.number > 1 else 3
+            self._last_level - stage.levels.outer, 2 if stage.is_provisional and stage.number > 1 else 3
         )
         if (stage.budget.error <= aim).all() and (stage.number > 1 or not stage.is_provisional):
             # Noise in the Hessian can fake a maximum, or hide one, while the error estimate looks fine.
             doublings = np.minimum(1, most)
         else:
             doublings = stage.budget.doublings(
-                aim, self._sizes[stage.levels], self._bench.integrand.work, most
+                aim, stage.levels.sizes, self._bench.integrand.work * stage.levels.inner_sizes, most
             )
-        return np.maximum(stage.levels + doublings, self._least_level)
+        return stage.levels.doubled(doublings, stage.optimum.local.totals).at_least(self._least_level)
 
-    def _design(self, stage: _Stage, levels: Array) -> Design:
+    def _design(self, stage: _Stage, levels: UnitLevels) -> Design:
         bench = self._bench
-        tiers = tiers_by_level(levels, bench.weights, bench.dealing_order)
+        tiers = levels.tiers(bench.weights, bench.dealing_order)
         proposal = matched_proposal(bench, stage.optimum.local)
         return Design(bench.source, tiers, bench.stream.child(stage.number), proposal)
 
@@ -180,18 +181,16 @@ class ByUnit:
         if not runner.can_afford(design, passes=3):
             limit = checks.count_text(runner.meter.limit)
             return f"the integration error exceeds tol={self._tol:g}: max_evaluations={limit} allows no finer nodes"
-        if (stage.levels == self._last_level).all():
+        if (stage.levels.outer == self._last_level).all():
             return f"the integration error exceeds tol={self._tol:g} with the most nodes allowed"
-        return self._progress.obstacle(
-            stage.assessed, self._bench.objective.design, self._sizes[stage.levels]
-        )
+        return self._progress.obstacle(stage.assessed, self._bench.objective.design, stage.levels.sizes)
 
     def _stop_short(self, stage: _Stage, obstacle: str) -> None:
         self._polish(stage, iterations=2)
         if stage.is_provisional or not stage.found.meets(self._tol):
             stage.found.failure = obstacle
 
-    def _advance(self, stage: _Stage, levels: Array, design: Design) -> _Stage:
+    def _advance(self, stage: _Stage, levels: UnitLevels, design: Design) -> _Stage:
         bench = self._bench
         bench.objective.design = design
         has_adapted = False

@@ -9,16 +9,13 @@ import numpy as np
 
 from mlquad.estimation.criterion import Criterion
 from mlquad.estimation.integrands.interface import NotFiniteError
-from mlquad.estimation.integrands.likelihood import Likelihood
 from mlquad.estimation.integrands.restricted import restricted
-from mlquad.estimation.integrands.two_levels import inner_rule
 from mlquad.estimation.nodes.mixture_proposal import MixtureProposal
 from mlquad.estimation.nodes.passes import Runner, WorkerData
-from mlquad.estimation.nodes.source import NodeSource
 from mlquad.estimation.optimise.objective import NoFiniteMaximumError
 from mlquad.estimation.options import Options
 from mlquad.estimation.refine.assessment import best_so_far
-from mlquad.estimation.refine.by_gauss import ByGauss, gauss_rule
+from mlquad.estimation.refine.by_gauss import ByGauss
 from mlquad.estimation.refine.by_level import ByLevel
 from mlquad.estimation.refine.by_mixture import ByMixture
 from mlquad.estimation.refine.by_unit import ByUnit
@@ -26,10 +23,10 @@ from mlquad.estimation.refine.estimate import Errors, Estimate
 from mlquad.estimation.refine.fixed_nodes import fit_on_fixed_nodes, fit_without_integral
 from mlquad.estimation.refine.rough_fit import rough_fit
 from mlquad.estimation.refine.shared_nodes import beginning, from_mixtures
+from mlquad.estimation.refine.sources import node_sources
 from mlquad.estimation.refine.verification import verify
-from mlquad.estimation.refine.workbench import DEFAULT, GAUSS, GIVEN, Workbench
+from mlquad.estimation.refine.workbench import DEFAULT, GAUSS, Workbench
 from mlquad.levels.tolerance import INTERRUPTED, out_of_budget
-from mlquad.rules.defaults import random_rule
 from mlquad.rules.protocols import CubePoints, Replicable
 from mlquad.support import checks
 from mlquad.support.checks import Array
@@ -138,23 +135,11 @@ def workbench(criterion: Criterion, start: Array, options: Options, meter: Meter
     constraints = criterion.constraints
     integrand = restricted(criterion.integrand, constraints)
     stream = Stream(options.seed).child("fit")
-    sources = {}
-    if integrand.measure is not None:
-        # A centred integrand vanishes smoothly at both ends.
-        rule = random_rule(integrand.measure, options.seed, vanishes_at_ends=integrand.can_centre)
-        sources[DEFAULT] = NodeSource(rule)
-    if options.inner is not None:
-        sources[GIVEN] = NodeSource(options.inner)
-        if options.inner.stream is not None:
-            stream = stream.child(*options.inner.stream.seed_sequence().generate_state(4))
-    elif (
-        options.centre and isinstance(integrand, Likelihood) and (gauss := gauss_rule(integrand)) is not None
-    ):
-        sources[GAUSS] = NodeSource(gauss)
-    second = None if integrand.inner_level is None else inner_rule(integrand.inner_level.dim)
-    with Workers(
-        WorkerData(integrand, sources, constraints.bounds, second, stream), options.executor
-    ) as workers:
+    for rule in (options.inner, options.child_rule):
+        if rule is not None and rule.stream is not None:
+            stream = stream.child(*rule.stream.seed_sequence().generate_state(4))
+    shared = WorkerData(integrand, node_sources(integrand, options), constraints.bounds, stream)
+    with Workers(shared, options.executor) as workers:
         yield Workbench(criterion, constraints.reduce(start), options, Runner(workers, meter), stream)
 
 

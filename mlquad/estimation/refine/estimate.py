@@ -48,7 +48,6 @@ class Estimate:
     failure: str | None
     has_maximum: bool = True  # False if the failure is that there is none
     proposal: Proposal | MixtureProposal | None
-    uncorrected_units: int
     method: str = "exact"
 
     @property

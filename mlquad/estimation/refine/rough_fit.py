@@ -73,7 +73,7 @@ def recentre(bench: Workbench, theta: Array) -> None:
         objective.design = before
         raise
     # That pass has already used the drift that it learnt, so it need not be made again.
-    objective.design = replace(before, proposal=replace(proposal, drift=local.totals["drift"]))
+    objective.design = replace(before, proposal=proposal.drifting(local.totals.shape))
     objective.remember(local)
 
 

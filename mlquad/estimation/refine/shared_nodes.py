@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from mlquad.estimation.nodes.design import FIRST_INNER_NODES, Design, Tier
+from mlquad.estimation.nodes.design import Design, Tier
 from mlquad.estimation.nodes.mixture_proposal import MixtureProposal
 from mlquad.estimation.nodes.proposal import Proposal
 from mlquad.estimation.refine.by_mixture import ByMixture
@@ -43,18 +43,17 @@ def from_mixtures(bench: Workbench, theta: Array, mixtures: MixtureProposal) -> 
     bench.objective.design = Design(
         DEFAULT, [bench.everyone_at(level)], bench.stream.child("drift"), proposal
     )
-    return Beginning(theta, replace(proposal, drift=bench.objective.local(theta).totals["drift"]), 1)
+    return Beginning(theta, proposal.drifting(bench.objective.local(theta).totals.shape), 1)
 
 
-def fit_on_shared_nodes(
-    bench: Workbench, tiers: list[Tier], begin: Beginning, inner_nodes: int = FIRST_INNER_NODES
-) -> Estimate:
+def fit_on_shared_nodes(bench: Workbench, tiers: list[Tier], begin: Beginning) -> Estimate:
     objective = bench.objective
-    design = Design(bench.source, tiers, None, begin.proposal, inner_nodes)
+    design = Design(bench.source, tiers, None, begin.proposal)
     bench.runner.require(design)
-    # Signed tiers can make the objective unbounded, so they only correct a fit on the coarsest level.
+    # Signed tiers can make the objective unbounded, so they only correct a fit on the first.
     is_multilevel = len(tiers) > 1
-    objective.design = replace(design, tiers=[bench.everyone_at(tiers[0].level)]) if is_multilevel else design
+    alone = tiers[0]._replace(units=bench.dealing_order, coefficients=bench.weights[bench.dealing_order])
+    objective.design = replace(design, tiers=[alone]) if is_multilevel else design
     climb = partial(objective.optimise, tolerance=_COARSE_TOLERANCE if is_multilevel else bench.tight)
     optimum = climb(begin.theta) if begin.starts == 1 else best_of_starts(bench, begin.starts, climb)
     if is_multilevel:

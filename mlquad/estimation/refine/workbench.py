@@ -6,7 +6,7 @@ import numpy as np
 
 from mlquad.estimation.criterion import Criterion
 from mlquad.estimation.integrands.likelihood import Likelihood, PosteriorKind
-from mlquad.estimation.nodes.design import Tier
+from mlquad.estimation.nodes.design import Tier, describe_nodes
 from mlquad.estimation.nodes.passes import Runner
 from mlquad.estimation.optimise.covariance import standard_errors
 from mlquad.estimation.optimise.likelihood_objective import LikelihoodObjective
@@ -53,7 +53,9 @@ class Workbench:
         # The last estimate on a rule without replicates, which only its strategy can give an error.
         self.last_assessed: Estimate | None = None
         self.has_fixed_nodes = options.J is not None or isinstance(options.inner, SingleLevel)
-        self.can_use_mixtures = self.is_centred and integrand.inner_level is None
+        self.can_use_mixtures = self.is_centred and (
+            integrand.inner_level is None or integrand.inner_level.takes_any_rule
+        )
         has_any_shape = isinstance(integrand, Likelihood) and integrand.posterior_kind is PosteriorKind.ANY
         self.needs_mixtures = self.can_use_mixtures and has_any_shape
 
@@ -61,8 +63,22 @@ class Workbench:
     def rule(self) -> Hierarchy:
         return self.runner.sources[self.source].rule
 
-    def everyone_at(self, level: int) -> Tier:
-        return Tier(self.dealing_order, self.weights[self.dealing_order], level)
+    def everyone_at(self, level: int, inner_level: int = 0) -> Tier:
+        return Tier(self.dealing_order, self.weights[self.dealing_order], level, inner_level)
+
+    def usual_inner_level(self, doublings: int = 0) -> int:
+        """That of the children's nodes under shared outer ones, if there are children."""
+        level = self.integrand.inner_level
+        inner = self.runner.sources[self.source].inner
+        if level is None or inner is None:
+            return 0
+        return inner.rule.level_with(min(level.usual_nodes << doublings, level.most_nodes))
+
+    def describe(self, source: str, tiers: list[Tier]) -> str:
+        nodes = self.runner.sources[source]
+        sizes = np.array([nodes.rule.size(tier.level) for tier in tiers])
+        inner_sizes = np.array([nodes.inner_size(tier.inner_level) for tier in tiers])
+        return describe_nodes(sizes, None if nodes.inner is None else inner_sizes)
 
     def least_level(self, rule: Hierarchy) -> int:
         """A few units do not average out the noise in the likelihood and its Hessian, and more nodes cost little."""
@@ -112,7 +128,6 @@ class Workbench:
         statistics, unit_values = self.objective.statistics_at(local, free)
         jacobian = self.constraints.jacobian(free)
         proposal = self.objective.design.proposal
-        uncorrected = local.totals["is_uncorrected"].sum() if "is_uncorrected" in local.totals else 0
         yardstick = inference.covariance if inference.yardstick is None else inference.yardstick
         found = Estimate(
             optimum=optimum,
@@ -131,6 +146,5 @@ class Workbench:
             # An optimiser that stalls this close to the maximum has arrived.
             failure=None if optimum.distance < self.options.tol / 3 else optimum.failure,
             proposal=None if proposal is None else proposal.held_at(free),
-            uncorrected_units=int(uncorrected),
         )
         return found, jacobian @ inference.influence

@@ -53,11 +53,6 @@ def fit_record(
             "scores vanish. Those on it come from the objective's curvature."
         )
     notes += _cluster_notes(options.clusters, constraints.count)
-    if found.uncorrected_units:
-        notes.append(
-            f"{found.uncorrected_units} of the units use the coarsest inner nodes alone, because the corrections of "
-            "finer ones outweighed their likelihood. The integration error includes that."
-        )
     if problems:
         checks.warn(" ".join(problems))
     described = specification | _settings(criterion, options, found)
@@ -105,6 +100,7 @@ def _settings(criterion: Criterion, options: Options, found: Estimate) -> dict[s
         "cov": options.cov if weighting is None or options.cov == "cluster" else "sandwich",
         "weighting": None if weighting is None else weighting.kind,
         "inner": None if options.inner is None else repr(options.inner),
+        "inner_of_children": None if options.child_rule is None else repr(options.child_rule),
         "inner_seed": getattr(options.inner, "seed", None),
         "tol": None if has_fixed_nodes else options.tol,
         "J": options.J,

@@ -68,10 +68,8 @@ class Mixture:
         factors = safe_cholesky(np.concatenate([self.covariances, defences], axis=1))
         log_volumes = np.log(np.diagonal(factors, axis1=-2, axis2=-1)).sum(axis=-1)
         placed = Placed(aligned(cube.shape), aligned((count, size)), aligned((count, FITTED, size)))
-        by_lane = aligned((count, dim, size // WIDTH, WIDTH))
-        by_lane[...] = cube.reshape(count, dim, WIDTH, -1).mT
         place_nodes(
-            by_lane.reshape(cube.shape),
+            in_lane_order(cube),
             np.ascontiguousarray(centres[:, _LANES].mT),
             np.ascontiguousarray(np.moveaxis(factors[:, _LANES], 1, -1)),
             centres,
@@ -116,6 +114,14 @@ class Mixture:
             safe_cholesky(self.covariances), (points[:, None] - self.centres)[..., None]
         )
         return np.linalg.norm(offsets[..., 0], axis=-1).min(axis=1)
+
+
+def in_lane_order(cube: Array) -> Array:
+    """The order in which `Mixture.place` takes points (n, dim, m)."""
+    count, dim, size = cube.shape
+    by_lane = aligned((count, dim, size // WIDTH, WIDTH))
+    by_lane[...] = cube.reshape(count, dim, WIDTH, -1).mT
+    return by_lane.reshape(cube.shape)
 
 
 def _narrowed(covariances: Array) -> Array:

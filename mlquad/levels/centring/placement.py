@@ -24,10 +24,14 @@ def place_normal(centre: Array, factor: Array, standard: Array) -> tuple[Array, 
     return points, log_ratios + _log_volume(factor)[:, None]
 
 
-def _widened(factor: Array) -> Array:
+def logistic_scale(dim: int) -> float:
     # Logistic tails outlast any posterior's, so the weights are bounded. A scale of 0.55 would match the
     # variance; a wider one suits skewed posteriors, but wastes more nodes in more dimensions.
-    return np.ascontiguousarray((0.6 + 0.5 / factor.shape[-1]) * factor)
+    return 0.6 + 0.5 / dim
+
+
+def _widened(factor: Array) -> Array:
+    return np.ascontiguousarray(logistic_scale(factor.shape[-1]) * factor)
 
 
 def log_logistic_density(centre: Array, factor: Array, points: Array) -> Array:

@@ -58,9 +58,9 @@ class DemandMoments(UnitIntegrand):
         self.row_starts = products.starts
         self.work = 8 * np.diff(products.starts) * np.diff(agents.starts)
 
-    def sweep_cost(self, units: Array, nodes: int, inner_nodes: int | None) -> float:
+    def sweep_cost(self, units: Array, nodes: int, has_groups: bool) -> float:
         # Groups of nodes are inverted once more, each on its own.
-        inversions = 2 if inner_nodes is None else 1
+        inversions = 2 if has_groups else 1
         return float(len(units) * np.diff(self._agents.starts).max()) * nodes * inversions * _USUAL_ITERATIONS
 
     def market(self, theta: Array, units: Array, nodes: Nodes) -> MarketBatch:

@@ -7,7 +7,7 @@ from mlquad.estimation.parameters.recombined import ILL_CONDITIONED, unconstrain
 from mlquad.models.choice.long_data import ChoiceData
 from mlquad.models.choice.tastes import Tastes
 from mlquad.models.data.rank import Gram
-from mlquad.models.variances import entry_products, inseparable
+from mlquad.models.variances import entry_products, inseparable, nested_products
 from mlquad.support.checks import Array
 
 
@@ -34,11 +34,16 @@ class ChoiceDifferences:
         self.gram.require_full_rank(constraints.directions_in("mean"))
         covariance = tastes.covariance
         # A random scale multiplies every column, so this test does not apply to it.
-        if not tastes.kinds or tastes.price in tastes.kinds:
+        if not tastes.kinds or tastes.price in tastes.random:
             return
-        starts = self.case_starts[self.unit_starts]
-        products = entry_products(self.gaps[:, list(tastes.kinds)], starts, weights, covariance)[0]
-        is_normal = [kind == "normal" for kind in tastes.kinds.values()]
+        z = self.gaps[:, tastes.random]
+        if tastes.within:
+            products = nested_products(
+                z, self.case_starts, self.unit_starts, weights, covariance, len(tastes.kinds)
+            )[0]
+        else:
+            products = entry_products(z, self.case_starts[self.unit_starts], weights, covariance)[0]
+        is_normal = [tastes.kinds.get(column, "normal") == "normal" for column in tastes.random]
         is_linear = np.array(is_normal + [is_normal[i] and is_normal[j] for i, j in covariance.pairs])
         if names := inseparable(products, constraints, len(tastes.names), is_linear):
             raise ValueError(
@@ -49,7 +54,7 @@ class ChoiceDifferences:
     def recombination(self, tastes: Tastes, constraints: Constraints) -> Array | None:
         """Only for columns whose coefficients are plain, free numbers."""
         plain = [
-            k for k in unconstrained_in(constraints, "mean") if k not in tastes.kinds and k != tastes.price
+            k for k in unconstrained_in(constraints, "mean") if k not in tastes.random and k != tastes.price
         ]
         return self.gram.recombination([np.array(plain, dtype=int)], ILL_CONDITIONED)
 

@@ -1,6 +1,6 @@
-"""Reads the arguments `random` and `correlated`, whose names stand for a column or for all columns of a term."""
+"""Reads `random`, `within` and `correlated`, whose names stand for a column or for all columns of a term."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -38,8 +38,11 @@ def correlated_columns(
     kinds: Mapping[int, str],
     names: Sequence[str],
     columns_of: Mapping[str, Sequence[str]],
+    within: Sequence[int] = (),
 ) -> list[int]:
-    eligible = [column for column, kind in kinds.items() if kind not in ("uniform", "triangular")]
+    eligible = sorted(
+        {column for column, kind in kinds.items() if kind not in ("uniform", "triangular")} | {*within}
+    )
     if isinstance(correlated, bool | np.bool_):
         return eligible if correlated else []
     keys = [correlated] if isinstance(correlated, str) else correlated
@@ -48,4 +51,19 @@ def correlated_columns(
     )
     if unfit := [names[column] for column in columns if column not in eligible]:
         raise ValueError(f"{unfit[0]!r} cannot be correlated: it must be random, and built on a normal")
+    return columns
+
+
+def within_columns(
+    within: Any, kinds: Mapping[int, str], names: Sequence[str], columns_of: Mapping[str, Sequence[str]]
+) -> list[int]:
+    if isinstance(within, Mapping | bool) or not isinstance(within, Iterable | None):
+        raise TypeError(f"within must list names, as in [{names[0]!r}]; their deviations are always normal")
+    keys = [within] if isinstance(within, str) else [] if within is None else within
+    columns = sorted({column for key in keys for column in columns_named(key, "within", names, columns_of)})
+    if columns and not kinds:
+        raise ValueError(
+            "within needs a random coefficient between people too. Tastes that vary only from choice to choice are "
+            "random= without panel="
+        )
     return columns

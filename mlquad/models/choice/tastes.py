@@ -6,6 +6,7 @@ scale, and the coefficients are scale * (w, -1).
 """
 
 import copy
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -43,6 +44,7 @@ _LOG_SPREAD_START = 0.5
 class Tastes:
     """`kinds` gives the distribution of each random column. `price` is the price column in willingness-to-pay space.
 
+    The columns `within` also get a normal deviation for each choice, whose coordinates follow those of the person.
     The parameters are the blocks "mean" and "covariance", and then any `others`.
     """
 
@@ -52,6 +54,7 @@ class Tastes:
         kinds: Mapping[int, str],
         correlated: Sequence[int] = (),
         price: int | None = None,
+        within: Sequence[int] = (),
         **others: Block,
     ) -> None:
         self.names = list(names)
@@ -59,12 +62,21 @@ class Tastes:
         self.price = price
         self._correlated = correlated
         self.mean_names = ["scale" if column == price else name for column, name in enumerate(names)]
-        random = list(kinds)
+        self.within = list(within)
+        self.random = random = [*kinds, *within]
+        shapes = [kind if kind in _BOUNDED else "normal" for kind in kinds.values()] + ["normal"] * len(
+            within
+        )
+        is_correlated = [
+            column in correlated and shape == "normal" for column, shape in zip(random, shapes, strict=True)
+        ]
+        levels = range(len(kinds)), range(len(kinds), len(random))
         self.covariance = RandomCovariance(
-            [self.mean_names[column] for column in random], [[random.index(column) for column in correlated]]
+            [self.mean_names[column] for column in random],
+            [[k for k in level if is_correlated[k]] for level in levels],
+            [("", "")] * len(kinds) + [("_within", "")] * len(within),
         )
         self.parameters = ParameterMap(mean=Plain(self.mean_names), covariance=self.covariance, **others)
-        shapes = [kind if kind in _BOUNDED else "normal" for kind in kinds.values()]
         self.mixing = Mixing(self.parameters, self.covariance, len(names), range(len(names)), random, shapes)
 
     def recombined(self, transform: Array) -> "Tastes":
@@ -107,6 +119,10 @@ class Tastes:
                 # would shrink the spread to nothing, where the likelihood is flat.
                 means[column] = plain[column] if plain[column] > 0 else -1.5 * unit
             widths.append(_LOG_SPREAD_START if kind in LOGNORMALS else 0.7 * unit / _BOUNDED.get(kind, 1))
+        for column in self.within:
+            widths.append(
+                0.6 * (_LOG_SPREAD_START if self.kinds.get(column) in LOGNORMALS else 0.7 / spreads[column])
+            )
         return {"mean": means, "covariance": self.covariance.from_factor(np.diag(widths))}
 
     def implied_constraints(
@@ -127,7 +143,7 @@ class Tastes:
     def in_preference_space(self) -> "Tastes":
         """The same tastes with a fixed price coefficient."""
         kinds = {column: kind for column, kind in self.kinds.items() if column != self.price}
-        return Tastes(self.names, kinds, [column for column in self._correlated if column != self.price])
+        return Tastes(self.names, kinds, self._correlated, within=[k for k in self.within if k != self.price])
 
     def from_preference_space(self, preferences: "Tastes", theta: Array, spreads: Array) -> Array:
         """Divides by minus the price coefficient, which is exact if the scale is fixed. A random one gets a spread."""
@@ -149,34 +165,69 @@ class Tastes:
         factor[is_scale, is_scale] = _LOG_SPREAD_START if kind == "lognormal" else 0.3 * abs(scale)
         return self.parameters.pack(mean=means, covariance=self.covariance.from_factor(factor))
 
-    def underlying(self, params: Array, column: int) -> tuple[float, float]:
-        """The reported parameters `x` and `sd.x` of a coefficient."""
-        centre = self.parameters.part(params, "mean")[column]
-        if column not in self.kinds:
-            return centre, 0.0
-        return centre, self.parameters.part(params, "covariance")[list(self.kinds).index(column)]
+    def _widths(self, params: Array, column: int) -> tuple[float, float]:
+        """The reported `sd.x` and `sd_within.x`."""
+        reported = self.parameters.part(params, "covariance")
+        between = reported[self.random.index(column)] if column in self.kinds else 0.0
+        return between, reported[
+            len(self.kinds) + self.within.index(column)
+        ] if column in self.within else 0.0
 
-    def coefficient_at(self, params: Array, column: int, normal: Array) -> Array:
-        """One coefficient's values where its own standard normal variable has these."""
-        centre, width = self.underlying(params, column)
-        shape = BOUNDED_SHAPES.get(self.kinds.get(column, "normal"))
-        return self._linked(column, centre + width * (normal if shape is None else shape(normal)[0]))
+    def underlying(self, params: Array, column: int) -> tuple[float, float]:
+        """The reported `x`, and `sd.x` together with any `sd_within.x`."""
+        return self.parameters.part(params, "mean")[column], math.hypot(*self._widths(params, column))
+
+    def _correlations(self, params: Array, columns: tuple[int, int]) -> list[float]:
+        """Between people, and within them."""
+        reported = self.parameters.part(params, "covariance")[self.covariance.dim :]
+        found = [0.0, 0.0]
+        for value, (i, j) in zip(reported, self.covariance.pairs, strict=True):
+            if {self.random[i], self.random[j]} == set(columns):
+                found[i >= len(self.kinds)] = value
+        return found
+
+    def underlying_covariance(self, params: Array, one: int, other: int) -> float:
+        widths = np.multiply(self._widths(params, one), self._widths(params, other))
+        return widths @ self._correlations(params, (one, other))
+
+    def pair_at(self, params: Array, columns: tuple[int, int], normals: Array) -> list[Array]:
+        """Two coefficients' values, from standard normals (m, 4): two for the person, two for the choice."""
+        correlations = np.array(self._correlations(params, columns))
+        own = normals[:, ::2]
+        partner = correlations * own + np.sqrt(np.maximum(1 - correlations**2, 0)) * normals[:, 1::2]
+        values = []
+        for column, (person, choice) in zip(columns, (own.T, partner.T), strict=True):
+            between, within = self._widths(params, column)
+            shape = BOUNDED_SHAPES.get(self.kinds.get(column, "normal"))
+            index = between * (person if shape is None else shape(person)[0]) + within * choice
+            values.append(self._linked(column, self.parameters.part(params, "mean")[column] + index))
+        return values
 
     def moments(self, params: Array, column: int) -> tuple[float, float]:
-        """A coefficient's mean and standard deviation, from the reported parameters."""
+        """A coefficient's mean and standard deviation over people and choices, from the reported parameters."""
         kind = self.kinds.get(column, "fixed")
         centre, width = self.underlying(params, column)
+        if kind in _BOUNDED:
+            between, within = self._widths(params, column)
+            return centre, math.hypot(between * _BOUNDED[kind], within)
+        return _moments(kind, centre, width)
+
+    def spreads(self, params: Array, column: int) -> tuple[float, float]:
+        """The standard deviation of people's own means, and that of a choice's coefficient around those."""
+        kind = self.kinds.get(column, "fixed")
+        mean, total = self.moments(params, column)
+        between, within = self._widths(params, column)
+        if within == 0:
+            return total, 0.0
         if kind in LOGNORMALS:
-            size = np.exp(centre + width**2 / 2)
-            return LOGNORMALS[kind] * size, size * np.sqrt(np.expm1(width**2))
-        if kind == "censored-normal":
-            if width == 0:
-                return max(centre, 0.0), 0.0
-            above = special.ndtr(centre / width)
-            density = np.exp(-((centre / width) ** 2) / 2) / np.sqrt(2 * np.pi)
-            mean = centre * above + width * density
-            return mean, np.sqrt(centre * mean + width**2 * above - mean**2)
-        return centre, width * _BOUNDED.get(kind, 1)
+            between = abs(mean) * np.sqrt(np.expm1(between**2))
+        elif kind == "censored-normal":
+            grid = np.linspace(-8, 8, 1601)
+            means = _moments(kind, self.underlying(params, column)[0] + between * grid, within)[0]
+            between = np.sqrt(np.average((means - mean) ** 2, weights=np.exp(-(grid**2) / 2)))
+        else:
+            return between * _BOUNDED.get(kind, 1), within
+        return between, np.sqrt(max(total**2 - between**2, 0))
 
     def describe(self, params: Array) -> list[str]:
         """What the parameters imply for coefficients that are not normal."""
@@ -195,8 +246,27 @@ class Tastes:
                     f"{name} is {kind}: the table shows the underlying normal. The coefficient has median "
                     f"{median:.4g}, mean {mean:.4g} and standard deviation {sd:.4g}."
                 )
+        if self.within:
+            notes.append(
+                "sd_within is that of a normal deviation for each choice, around the person's own value."
+            )
         if self.price is not None:
             notes.append(
                 f"Willingness-to-pay space: utility is scale * (coefficients' x - {self.names[self.price]})."
             )
         return notes
+
+
+def _moments(kind: str, centre: Any, width: float) -> tuple[Any, Any]:
+    """Those of a coefficient that is built on a normal with this mean and standard deviation."""
+    if kind in LOGNORMALS:
+        size = np.exp(centre + width**2 / 2)
+        return LOGNORMALS[kind] * size, size * np.sqrt(np.expm1(width**2))
+    if kind != "censored-normal":
+        return centre, width
+    if width == 0:
+        return max(centre, 0.0), 0.0
+    above = special.ndtr(centre / width)
+    density = np.exp(-((centre / width) ** 2) / 2) / np.sqrt(2 * np.pi)
+    mean = centre * above + width * density
+    return mean, np.sqrt(np.maximum(centre * mean + width**2 * above - mean**2, 0))

@@ -12,6 +12,8 @@ from formulaic.transforms import stateful_transform
 from mlquad.models.data.frames import label_text
 from mlquad.models.formula import limits
 
+_LISTED = "has listed levels"
+
 
 @dataclass(frozen=True)
 class Coded:
@@ -23,6 +25,11 @@ class Coded:
 
 def as_factor(values: Any) -> pd.Series:
     return pd.Series(values.values if isinstance(values, Coded) else values).astype("category")
+
+
+def has_order(factor: pd.Series) -> bool:
+    """Whether the user has put its levels in order, in the data or in the formula."""
+    return factor.cat.ordered or factor.attrs.get(_LISTED, False)
 
 
 def coded(
@@ -48,6 +55,7 @@ def coded(
         if levels is None:
             raise ValueError("labels need levels, to say which is whose")
         factor = factor.cat.rename_categories(labels)
+    factor.attrs[_LISTED] = levels is not None
     return Coded(factor, {"contrasts": contrasts, "spans_intercept": spans_intercept})
 
 

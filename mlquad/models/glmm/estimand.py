@@ -8,12 +8,15 @@ import numpy as np
 
 from mlquad.estimation.criterion import Criterion
 from mlquad.estimation.estimand import Estimand
+from mlquad.estimation.integrands.likelihood import Likelihood
+from mlquad.estimation.integrands.nested import NestedLikelihood, Nesting
 from mlquad.estimation.options import Options
 from mlquad.estimation.parameters.blocks import Plain
 from mlquad.estimation.parameters.constraints import Constraints
 from mlquad.estimation.parameters.random_covariance import RandomCovariance
 from mlquad.estimation.parameters.recombined import RecombinedCovariance, means_block, unconstrained_in
 from mlquad.estimation.refine.estimate import Estimate
+from mlquad.measures import Normal
 from mlquad.models.boundary import boundary_notes
 from mlquad.models.data import frames
 from mlquad.models.first_fit import fit_without_random_parts
@@ -32,34 +35,39 @@ _VANISHED = 10.0
 
 class GLMMEstimand(Estimand[GLMMFit]):
     fit_class = GLMMFit
-    integrand: GroupLikelihood
+    integrand: Likelihood
 
     def __init__(self, data: GroupedData, family: Family, specification: dict[str, Any]) -> None:
         self.data = data
         self.family = family
         self.specification = specification
         effects = data.random_names
+        marks = [] if data.child_starts is None else [("", f"|{data.levels[k].name}") for k in data.level_of]
         self._covariance = (
-            RandomCovariance(effects, data.correlated)
+            RandomCovariance(effects, data.correlated, marks)
             if data.random_transform is None
-            else RecombinedCovariance(effects, data.correlated, data.random_transform)
+            else RecombinedCovariance(effects, data.correlated, data.random_transform, marks)
         )
-        fixed = means_block(data.fixed.names, data.fixed_transform)
-        self.integrand = GroupLikelihood(data.arrays, family, fixed, self._covariance, data.labels)
-        self.parameters = self.integrand.parameters
+        fixed = means_block(data.fixed_names, data.fixed_transform)
+        self.groups = GroupLikelihood(data.arrays, family, fixed, self._covariance, data.levels[-1].labels)
+        self.integrand = self.groups
+        if data.child_starts is not None:
+            outer = data.levels[0]
+            dims = np.bincount(data.level_of).tolist()
+            nesting = Nesting(data.child_starts, outer.labels, outer.name, Normal(dims[0]), Normal(dims[1]))
+            self.integrand = NestedLikelihood(self.groups, nesting)
+        self.parameters = self.groups.parameters
         self.weights = data.weights
-        self._effect_sizes = np.sqrt((data.arrays.design[:, len(data.fixed.names) :] ** 2).mean(axis=0))
-        self.nobs = float(data.weights @ np.diff(data.arrays.starts))
-        self.dealing_order = frames.content_order(
-            np.c_[data.arrays.design, data.arrays.y], data.arrays.starts
-        )
+        self._effect_sizes = np.sqrt((data.arrays.design[:, data.fixed_columns :] ** 2).mean(axis=0))
+        self.nobs = float(data.weights @ np.diff(data.outer_starts))
+        self.dealing_order = frames.content_order(np.c_[data.arrays.design, data.arrays.y], data.outer_starts)
 
     def check(self, constraints: Constraints) -> None:
         self.data.fixed_gram.require_full_rank(constraints.directions_in("fixed"))
         family = self.family
         if not self.data.random_names:
             return
-        require_separable_variances(self.data, self.integrand, constraints)
+        require_separable_variances(self.data, self.groups, constraints)
         if family.is_discrete:
             return
         if family.shape_name and not self.parameters.part(constraints.is_fixed, "shape").any():
@@ -81,8 +89,7 @@ class GLMMEstimand(Estimand[GLMMFit]):
         ):
             name = self.parameters.names[self.parameters.positions["shape"].start]
             return f"the likelihood has no finite maximum in {name}: the random effects leave no noise to explain"
-        # Only an outcome that is bounded on both sides can be explained by ever larger effects.
-        if not self.family.takes_trials:
+        if not self.family.is_bounded:
             return None
         units = self._effect_sizes * ~part(is_fixed, "covariance")[: len(self._effect_sizes)]
         entries = part(theta, "covariance")
@@ -101,8 +108,8 @@ class GLMMEstimand(Estimand[GLMMFit]):
     def default_start(self, constraints: Constraints, options: Options, meter: Meter) -> Array:
         family = self.family
         arrays = self.data.arrays
-        x = arrays.design[:, : len(self.data.fixed.names)]
-        coefficients, spread = self._least_squares(x, constraints)
+        x = arrays.design[:, : self.data.fixed_columns]
+        coefficients, spread = self._first_guess(x, constraints)
         shape = [] if family.shape_name is None else [np.log(family.shape_start(arrays.y, spread))]
         if family.is_discrete:
             plain = self._without_random_effects(x, coefficients, shape, constraints, meter)
@@ -114,8 +121,8 @@ class GLMMEstimand(Estimand[GLMMFit]):
         covariance = self._covariance.from_factor(np.diag(widths))
         return self.parameters.pack(fixed=coefficients, shape=shape, covariance=covariance)
 
-    def _least_squares(self, x: Array, constraints: Constraints) -> tuple[Array, float]:
-        """The coefficients, and the standard deviation that the effects and the noise would each have if equal."""
+    def _first_guess(self, x: Array, constraints: Constraints) -> tuple[Array, float]:
+        """Least-squares coefficients, and the standard deviation that effects and noise would each have if equal."""
         known = self.parameters.part(constraints.expand(np.zeros(constraints.count)), "fixed")
         directions = constraints.directions_in("fixed")
         columns = x @ directions
@@ -142,26 +149,31 @@ class GLMMEstimand(Estimand[GLMMFit]):
         data = self.data
         x = np.ascontiguousarray(x)
         plain = GroupLikelihood(
-            data.arrays._replace(design=x),
+            data.arrays._replace(design=x, starts=data.outer_starts),
             self.family,
-            Plain(data.fixed.names),
+            Plain(data.fixed_names),
             RandomCovariance([]),
-            data.labels,
+            data.levels[0].labels,
         )
         criterion = Criterion(
             integrand=plain, constraints=constraints.on(plain.parameters), weights=self.weights
         )
         start = plain.parameters.pack(fixed=coefficients, shape=shape, covariance=[])
-        counted = np.repeat(self.weights > 0, np.diff(data.arrays.starts)) & (data.arrays.trials > 0)
-        y = data.arrays.y[counted]
-        is_full = self.family.takes_trials & (y == data.arrays.trials[counted])
-        harmless = np.where(y == 0, -1, np.where(is_full, 1, 0))
-        theta = fit_without_random_parts(criterion, start, "fixed", x[counted], harmless, meter)
+        theta = fit_without_random_parts(criterion, start, "fixed", *self._decisive_rows(x), meter)
         return plain.parameters.part(theta, "fixed")
+
+    def _decisive_rows(self, x: Array) -> tuple[Array, Array]:
+        """The regressors that count, and in which direction each row's likelihood rises for ever."""
+        arrays = self.data.arrays
+        counted = (self.data.row_weights > 0) & (arrays.trials > 0)
+        y = arrays.y[counted]
+        is_full = self.family.takes_trials & (y == arrays.trials[counted])
+        return x[counted], np.where(y == 0, -1, np.where(is_full, 1, 0))
 
     def notes(self, found: Estimate, constraints: Constraints) -> list[str]:
         return [
             f"{self.family.describe()}.",
+            *self.family.notes,
             *self.data.notes,
             *boundary_notes(self.parameters, self._covariance, found),
         ]

@@ -41,6 +41,9 @@ class Family(ABC):
     is_discrete: ClassVar[bool] = False
     effect_start: ClassVar[float] = 0.5
     takes_trials: ClassVar[bool] = False
+    is_bounded: ClassVar[bool] = False  # on both sides, so that ever larger effects can explain the outcomes
+    # With cuts there is no intercept, and the density reads `upper` and `lower` in the place of eta.
+    has_cuts: ClassVar[bool] = False
     # A family whose log density is concave in eta may say so, which allows cheaper nodes.
     posterior_kind: ClassVar[PosteriorKind] = PosteriorKind.ANY
 
@@ -54,6 +57,8 @@ class Family(ABC):
             f"the link of the {name} family", link or next(iter(self.densities)), self.densities
         )
         self.quantile: float | None = None
+        self.categories = pd.Index([])  # between the cuts
+        self.notes: list[str] = []
 
     @abstractmethod
     def outcome(self, values: pd.Series, trials: Array | None) -> Array:

@@ -1,4 +1,4 @@
-"""Generalised linear mixed models with one grouping factor."""
+"""Generalised linear mixed models with one grouping factor, or two nested ones."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 from mlquad.models.glmm.estimand import GLMMEstimand
 from mlquad.models.glmm.families import family_named
 from mlquad.models.glmm.grouped_data import GroupedData
+from mlquad.models.glmm.ordinal_estimand import OrdinalEstimand
 from mlquad.models.glmm.results import GLMMFit
 from mlquad.models.likelihood_model import LikelihoodModel
 
@@ -13,13 +14,14 @@ from mlquad.models.likelihood_model import LikelihoodModel
 class GLMM(LikelihoodModel[GLMMFit]):
     """Given its group's effects b ~ N(0, S), each outcome follows `family` with link(mean) = x' beta + z' b + offset.
 
-    The formula is lme4's, with one grouping factor: "y ~ x + (1 + x | group)". "||" means no correlation, and
-    several random terms are independent blocks. All of b is integrated out, to a tolerance.
-    The log-likelihood includes every constant.
+    The formula is lme4's, with one grouping factor, "y ~ x + (1 + x | group)", or two nested ones,
+    "y ~ x + (1 | school/class)". "||" means no correlation, and several random terms are independent blocks.
+    All of b is integrated out, to a tolerance. The log-likelihood includes every constant.
 
     `family` is "binomial" (with `link` "logit", "probit" or "cloglog"), "poisson", "negative-binomial",
-    "gamma", "inverse-gaussian", "gaussian", or "laplace", which fits the given `quantile`. `trials` and
-    `offset` name a column or give an expression. `weights` names a column that is constant within groups.
+    "gamma", "inverse-gaussian", "gaussian", "laplace", which fits the given `quantile`, or "ordinal" (logit or
+    probit), with P(y <= k) = F(cut_k - eta) and no intercept. `trials` and `offset` name a column or give an
+    expression. `weights` names a column that is constant within the outermost groups.
 
     >>> import pandas as pd
     >>> rng = np.random.default_rng(0)
@@ -52,8 +54,15 @@ class GLMM(LikelihoodModel[GLMMFit]):
             "offset": offset,
             "weights": weights,
             "quantile": distribution.quantile,
-            "units": f"{len(grouped.labels):,} groups" if grouped.formula.group else None,
+            "units": _counted(grouped),
         }
-        self._estimand = GLMMEstimand(grouped, distribution, specification)
+        kind = OrdinalEstimand if distribution.has_cuts else GLMMEstimand
+        self._estimand = kind(grouped, distribution, specification)
         self._units = grouped.units
         self._freeze()
+
+
+def _counted(data: GroupedData) -> str | None:
+    if data.child_starts is None:
+        return f"{len(data.levels[0].labels):,} groups" if data.formula.groupings else None
+    return " in ".join(f"{len(level.labels):,} groups of {level.name}" for level in data.levels[::-1])

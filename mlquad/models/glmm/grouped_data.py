@@ -13,12 +13,13 @@ from mlquad.models.data import frames
 from mlquad.models.data.columns import Columns
 from mlquad.models.data.rank import Gram
 from mlquad.models.data.unit_rows import UnitRows
-from mlquad.models.formula.evaluation import Variable, factor_in
 from mlquad.models.formula.expression import Expression
 from mlquad.models.formula.regressors import Regressors, one_column
 from mlquad.models.formula.tokens import shown
+from mlquad.models.glmm.cuts import bound_rows, cut_names, recombination
 from mlquad.models.glmm.family import Family
-from mlquad.models.glmm.kernel import GLMMData
+from mlquad.models.glmm.groupings import nested_groupings
+from mlquad.models.glmm.kernel import GLMMData, OrdinalData
 from mlquad.models.glmm.mixed_formula import parse_mixed
 from mlquad.support.checks import Array
 
@@ -30,9 +31,10 @@ _ILL_CONDITIONED_EFFECTS = 0.03
 
 
 class GroupedData:
-    """`arrays` are sorted by group. `correlated` lists the runs of `random_names` that are correlated.
+    """`arrays` are sorted by group, and their units are the innermost groups. The outer level's effects come first.
 
-    The fixed and the random columns of the design are the formula's, times their transforms if there are any.
+    `correlated` lists the runs of `random_names` that are correlated. The fixed and the random columns of the design
+    are the formula's, times their transforms if there are any.
     """
 
     def __init__(
@@ -50,24 +52,36 @@ class GroupedData:
         self.notes = columns.notes
         if offset is not None:
             parsed.fixed.offsets.append(Expression.of_argument(offset, frame.columns))
-        self._grouping = [each if each.is_column else Variable(each, columns) for each in parsed.grouping]
-        groups, self.labels = self._groups()
-        self.units = UnitRows(frame, groups, "group")
+        self.levels, self.child_starts = nested_groupings(parsed.groupings, columns)
+        outer = self.levels[0]
+        self.units = UnitRows(frame, outer.codes, "group" if self.child_starts is None else outer.name)
         y, counts = self._outcome(family, trials)
 
+        if family.has_cuts:
+            parsed.fixed.intercept = True  # Factors lose their first level to the cuts in any case.
         self.fixed = Regressors(parsed.fixed, columns)
-        self._random = [Regressors(term.effects, columns) for term in parsed.random]
+        self._terms = [term for level in self.levels for term in parsed.random if term.grouping == level.term]
+        self._random = [Regressors(term.effects, columns) for term in self._terms]
         if not all(part.names for part in (self.fixed, *self._random)):
             raise ValueError(f"both the fixed and the random part of {shown(formula)} need a term")
         self.random_names = [name for part in self._random for name in part.names]
+        self.level_of = np.repeat(
+            [term.grouping != outer.term for term in self._terms], [len(part.names) for part in self._random]
+        ).astype(int)
         self.correlated = self._blocks()
         require_few_effects(len(self.random_names), self.correlated)
         self.fixed_transform: Array | None = None
         self.random_transform: Array | None = None
-        x = self.fixed.take()
-        self.fixed_gram = Gram(x, self.fixed.names, _ZERO)
+        self._to_design = np.eye(len(self.fixed.names))[:, 1:] if family.has_cuts else None
+        x = self._fixed_design(self.fixed.take())
+        self.fixed_columns = x.shape[1]
+        self.fixed_names = self.fixed.names[family.has_cuts :]
+        self._cuts = len(family.categories) - 1 if family.has_cuts else 0
+        self.fixed_names += cut_names(self._cuts, self.fixed_names)
+        self.fixed_gram = Gram(bound_rows(x, y, self._cuts)[0] if self._cuts else x, self.fixed_names, _ZERO)
+        groups = self.levels[-1].codes
         by_group = np.argsort(groups, kind="stable")
-        self.arrays = GLMMData(
+        self.arrays = (OrdinalData if family.has_cuts else GLMMData)(
             design=np.ascontiguousarray(np.hstack([x, self._random_columns()])[by_group]),
             y=y[by_group],
             trials=counts[by_group],
@@ -75,43 +89,28 @@ class GroupedData:
             starts=frames.starts_of(groups[by_group]),
             density=family.density_for(y[by_group], counts[by_group]),
         )
+        self.outer_starts = frames.starts_of(outer.codes[by_group])
         self.weights = self._weights(weights)
 
-    def group_keys(self, frame: pd.DataFrame) -> pd.Index:
-        """Each row's group."""
-        parts = []
-        for each in self._grouping:
-            if isinstance(each, Variable):
-                values = each.on(self._columns.like(frame))
-                parts.append(values if (factor := factor_in(values)) is None else factor)
-            else:
-                parts.append(frames.column(frame, each.label))
-        if len(parts) == 1:
-            return pd.Index(parts[0], name=self._grouping[0].label)
-        return pd.MultiIndex.from_arrays(parts, names=[each.label for each in self._grouping])
+    @property
+    def row_weights(self) -> Array:
+        return self.weights.repeat(np.diff(self.outer_starts))
 
-    def _groups(self) -> tuple[Array, pd.Index]:
-        if not self._grouping:
-            codes, labels = np.arange(len(self.frame)), self.frame.index
-        elif len(self._grouping) == 1 and isinstance(self._grouping[0], Expression):
-            codes, labels = frames.coded(self.frame, self._grouping[0].label)
-        else:
-            keys = self.group_keys(self.frame)
-            codes, labels = keys.factorize(sort=True)
-            labels = labels.set_names(keys.names)
-        if len(labels) < 2:
-            raise ValueError(f"a mixed model needs several groups, but column {self.formula.group!r} has one")
-        return codes, labels
+    def _fixed_design(self, x: Array) -> Array:
+        return x if self._to_design is None else x @ self._to_design
 
     def _blocks(self) -> list[range]:
-        if repeated := [name for name in self.random_names if self.random_names.count(name) > 1]:
-            raise ValueError(
-                f"{repeated[0]} is in two random terms, whose variances cannot be told apart. Keep it in one, as in "
-                f"(1 | {self.formula.group}) + (0 + x | {self.formula.group})"
-            )
+        effects = list(zip(self.random_names, self.level_of.tolist(), strict=True))
+        for name, level in effects:
+            if effects.count((name, level)) > 1:
+                group = self.levels[level].name
+                raise ValueError(
+                    f"{name} is in two random terms, whose variances cannot be told apart. Keep it in one, as in "
+                    f"(1 | {group}) + (0 + x | {group})"
+                )
         blocks = []
         first = 0
-        for term, part in zip(self.formula.random, self._random, strict=True):
+        for term, part in zip(self._terms, self._random, strict=True):
             if term.is_correlated:
                 blocks.append(range(first, first + len(part.names)))
             elif any(len(names) > 1 or "[" in names[0] for names in part.columns_of.values() if names):
@@ -142,7 +141,7 @@ class GroupedData:
             if "same value" not in str(error):
                 raise
             raise ValueError(f"{error}: {difference}. For proportions, give the counts and trials=") from None
-        if name is not None and self._grouping:
+        if name is not None and self.formula.groupings:
             self._columns.note(f"The {difference}.")
         return weights
 
@@ -161,14 +160,18 @@ class GroupedData:
 
     def recombined(self, free: Array) -> Self | None:
         """With these fixed columns made orthogonal, if they are far from it."""
-        transform = self.fixed_gram.recombination([free], ILL_CONDITIONED)
-        if transform is None:
+        x, z = np.hsplit(self.arrays.design, [self.fixed_columns])
+        if self._cuts:
+            transforms = recombination(x, self.fixed_names, free, self._cuts)
+            x = np.c_[np.ones(len(x)), x]
+        else:
+            transform = self.fixed_gram.recombination([free], ILL_CONDITIONED)
+            transforms = None if transform is None else (transform, transform)
+        if transforms is None:
             return None
         twin = copy.copy(self)
-        twin.fixed_transform = transform
-        design = self.arrays.design.copy()
-        design[:, : len(transform)] = design[:, : len(transform)] @ transform
-        twin.arrays = self.arrays._replace(design=design)
+        twin._to_design, twin.fixed_transform = transforms
+        twin.arrays = self.arrays._replace(design=np.ascontiguousarray(np.hstack([x @ transforms[0], z])))
         return twin
 
     def design_on(self, frame: pd.DataFrame) -> tuple[Array, Array]:
@@ -176,6 +179,6 @@ class GroupedData:
         x = self.fixed.on(frame)
         z = np.hstack([np.empty((len(frame), 0)), *(part.on(frame) for part in self._random)])
         return (
-            x if self.fixed_transform is None else x @ self.fixed_transform,
+            self._fixed_design(x),
             z if self.random_transform is None else z @ self.random_transform,
         )

@@ -10,7 +10,7 @@ from mlquad.estimation.integrands.likelihood import PosteriorKind
 from mlquad.estimation.parameters.constraints import Constraints
 from mlquad.models.glmm.grouped_data import GroupedData
 from mlquad.models.glmm.likelihood import GroupLikelihood
-from mlquad.models.variances import entry_products, inseparable
+from mlquad.models.variances import entry_products, inseparable, nested_products
 from mlquad.support.checks import Array
 
 _EXACT = 1e-10
@@ -21,16 +21,24 @@ def require_separable_variances(
 ) -> None:
     """Only for the normal family is v of a kind with the effects. Any other's noise has a shape of its own."""
     arrays = data.arrays
-    z = arrays.design[:, len(data.fixed.names) :]
-    products, traces = entry_products(z, arrays.starts, data.weights, likelihood.mixing.covariance)
+    z = arrays.design[:, data.fixed_columns :]
+    covariance = likelihood.mixing.covariance
+    if data.child_starts is None:
+        products, traces = entry_products(z, arrays.starts, data.weights, covariance)
+    else:
+        outer_dim = int((data.level_of == 0).sum())
+        products, traces = nested_products(
+            z, arrays.starts, data.child_starts, data.weights, covariance, outer_dim
+        )
     first = likelihood.parameters.positions["covariance"].start
     if likelihood.posterior_kind is PosteriorKind.NORMAL:
-        rows = np.diff(arrays.starts)[data.weights > 0].sum()
+        rows = (data.row_weights > 0).sum()
         products = np.block([[rows, traces], [traces[:, None], products]])
         first -= 1
     if names := inseparable(products, constraints, first):
+        groups = " or ".join(repr(level.name) for level in data.levels)
         raise ValueError(
-            f"the data cannot separate {', '.join(names)}: too few rows of each {data.formula.group!r} tell "
+            f"the data cannot separate {', '.join(names)}: too few rows of each {groups} tell "
             "them apart, so many values fit equally well. Drop a random effect, or fix one of them."
         )
 
@@ -38,7 +46,7 @@ def require_separable_variances(
 def require_residual_noise(data: GroupedData, working: Array, shape_name: str) -> None:
     """`working` is the outcome on the scale of the linear predictor, less the offset."""
     starts = data.arrays.starts
-    x, z = np.hsplit(data.arrays.design, [len(data.fixed.names)])
+    x, z = np.hsplit(data.arrays.design, [data.fixed_columns])
     sizes = np.diff(starts)
     own = np.repeat(np.arange(len(sizes)), sizes)
     # What each group's own effects leave of x and of the outcome.
@@ -61,7 +69,7 @@ def require_residual_noise(data: GroupedData, working: Array, shape_name: str) -
     is_exact = np.linalg.norm(left[:, -1] - left[:, :-1] @ coefficients) < _EXACT
     if is_exact and len(working) > spent + rank:
         raise ValueError(
-            f"{data.formula.outcome.label!r} does not vary within any {data.formula.group!r} beyond what the "
+            f"{data.formula.outcome.label!r} does not vary within any {data.levels[-1].name!r} beyond what the "
             f"model's terms fit exactly, so the likelihood has no maximum in {shape_name}. Use one row for each "
             "group, without the random term."
         )

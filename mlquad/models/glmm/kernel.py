@@ -6,6 +6,7 @@ Each family supplies f through `row_density`, and gets a compiled loop of its ow
 
 from typing import Any, NamedTuple
 
+from mlquad.compiler.kernels import helper
 from mlquad.estimation.integrands.index_kernel import implements_conditional
 from mlquad.models.glmm.row_density import row_derivatives
 from mlquad.support.checks import Array
@@ -22,6 +23,28 @@ class GLMMData(NamedTuple):
     density: Any  # an instance of a class that `row_density` has made
 
 
+class OrdinalData(GLMMData):
+    """The indices are the coefficients of `design`, and then the cuts."""
+
+
+@helper
+def _clear(gradient: Any, hessian: Any) -> None:
+    for k in range(len(gradient)):
+        gradient[k] = 0.0
+        for j in range(k + 1):
+            hessian[k, j] = 0.0
+
+
+@helper
+def _add_row(x: Array, slope: Any, bend: Any, gradient: Any, hessian: Any) -> None:
+    for k in range(len(x)):
+        if x[k] != 0:  # Dummies make most entries zero.
+            gradient[k] += slope * x[k]
+            scaled = bend * x[k]
+            for j in range(k + 1):
+                hessian[k, j] += scaled * x[j]
+
+
 @implements_conditional(GLMMData)
 def _log_likelihood(
     data: Any, unit: Any, index: Any, gradient: Any, hessian: Any, wants_derivatives: Any, scratch: Any
@@ -29,10 +52,8 @@ def _log_likelihood(
     x = data.design
     size = x.shape[1]
     has_shape = len(index) > size
-    for k in range(len(index)):
-        gradient[k] = 0.0
-        for j in range(k + 1):
-            hessian[k, j] = 0.0
+    if wants_derivatives:
+        _clear(gradient, hessian)
     kappa = index[len(index) - 1]
     log_likelihood = 0.0
     for row in range(data.starts[unit], data.starts[unit + 1]):
@@ -48,10 +69,39 @@ def _log_likelihood(
             hessian[size, size] += twice
             for k in range(size):
                 hessian[size, k] += mixed * x[row, k]
+        _add_row(x[row], slope, bend, gradient, hessian)
+    return log_likelihood
+
+
+@implements_conditional(OrdinalData)
+def _between_cuts(
+    data: Any, unit: Any, index: Any, gradient: Any, hessian: Any, wants_derivatives: Any, scratch: Any
+) -> Any:
+    x = data.design
+    size = x.shape[1]
+    if wants_derivatives:
+        _clear(gradient, hessian)
+    log_likelihood = 0.0
+    for row in range(data.starts[unit], data.starts[unit + 1]):
+        eta = data.offset[row]
         for k in range(size):
-            if x[row, k] != 0:  # Dummies make most entries zero.
-                gradient[k] += slope * x[row, k]
-                scaled = bend * x[row, k]
-                for j in range(k + 1):
-                    hessian[k, j] += scaled * x[row, j]
+            eta += x[row, k] * index[k]
+        # The first and the last category have one cut, and their density ignores the other.
+        high = min(size + int(data.y[row]), len(index) - 1)
+        low = max(size + int(data.y[row]) - 1, size)
+        value, in_high, high_twice, in_low, mixed, low_twice = row_derivatives(
+            data.density, row, index[high] - eta, index[low] - eta
+        )
+        log_likelihood += value
+        if not wants_derivatives:
+            continue
+        gradient[high] += in_high
+        gradient[low] += in_low
+        hessian[high, high] += high_twice
+        hessian[low, low] += low_twice
+        hessian[high, low] += mixed
+        for k in range(size):
+            hessian[high, k] -= (high_twice + mixed) * x[row, k]
+            hessian[low, k] -= (low_twice + mixed) * x[row, k]
+        _add_row(x[row], -in_high - in_low, high_twice + 2 * mixed + low_twice, gradient, hessian)
     return log_likelihood

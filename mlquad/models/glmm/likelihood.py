@@ -17,7 +17,10 @@ from mlquad.support.checks import Array
 
 
 class GroupLikelihood(IndexLikelihood):
-    """theta has the blocks "fixed", "shape" and "covariance". `data.design` holds the fixed columns first."""
+    """theta has the blocks "fixed", "shape" and "covariance". `data.design` holds the fixed columns first.
+
+    Any cuts end the block "fixed".
+    """
 
     unit_name = "group"
 
@@ -33,9 +36,10 @@ class GroupLikelihood(IndexLikelihood):
         self.parameters = ParameterMap(fixed=fixed, shape=shape, covariance=covariance)
         self.posterior_kind = family.posterior_kind
         columns = data.design.shape[1]
-        size = columns + len(shape_names)
-        means = [*range(len(fixed.names)), *range(columns, size)]
-        mixing = Mixing(self.parameters, covariance, size, means, range(len(fixed.names), columns))
+        fixed_columns = columns - covariance.dim
+        size = covariance.dim + len(fixed.names) + len(shape_names)
+        means = [*range(fixed_columns), *range(columns, size)]
+        mixing = Mixing(self.parameters, covariance, size, means, range(fixed_columns, columns))
         super().__init__(mixing, data, 1, labels, np.diff(data.starts) * (1 + size // 3) + 8)
 
     def _constants(self, theta: Array, units: Array) -> Array:

@@ -1,16 +1,18 @@
-"""lme4's formula syntax, for one grouping factor."""
+"""lme4's formula syntax."""
 
+import itertools
 from collections.abc import Collection
 from typing import NamedTuple
 
 from mlquad.models.formula.expression import Expression
-from mlquad.models.formula.terms import Term, Terms, read_terms, term_label
+from mlquad.models.formula.terms import Term, Terms, read_terms
 from mlquad.models.formula.tokens import Tokens, arguments_of, shown, sides, split
 
 
 class RandomTerm(NamedTuple):
     effects: Terms
     is_correlated: bool
+    grouping: Term  # whose values together make a group
 
 
 class MixedFormula(NamedTuple):
@@ -18,11 +20,7 @@ class MixedFormula(NamedTuple):
     failures: Expression | None  # the second argument of cbind
     fixed: Terms
     random: list[RandomTerm]
-    grouping: Term  # whose values together make a group
-
-    @property
-    def group(self) -> str:
-        return term_label(self.grouping)
+    groupings: list[Term]
 
 
 def parse_mixed(formula: str, columns: Collection[object]) -> MixedFormula:
@@ -43,23 +41,19 @@ def parse_mixed(formula: str, columns: Collection[object]) -> MixedFormula:
             raise ValueError(
                 f"a random term takes no offset() and no other random term; got {shown(formula)}"
             )
-        random.append(RandomTerm(effects, bar[len(parts[0])].text == "|"))
-        groupings |= {frozenset(each): each for each in _groupings(parts[1], columns)}
-    if len(groupings) > 1:
-        names = " and ".join(map(term_label, groupings.values()))
-        raise ValueError(
-            f"GLMM takes one grouping factor, but {shown(formula)} has {names}: crossed or nested effects do not split "
-            "into small independent integrals. Keep one as a random term, and add the other as a fixed factor, C(name)"
-        )
-    return MixedFormula(
-        outcome, next(iter(failures), None), fixed, random, next(iter(groupings.values()), ())
-    )
+        for each in _groupings(parts[1], columns):
+            grouping = groupings.setdefault(frozenset(each), each)
+            random.append(RandomTerm(effects, bar[len(parts[0])].text == "|", grouping))
+    return MixedFormula(outcome, next(iter(failures), None), fixed, random, list(groupings.values()))
 
 
 def _groupings(tokens: Tokens, columns: Collection[object]) -> list[Term]:
-    """factor(g) is g, and interaction(a, b) is a:b."""
+    """factor(g) is g, interaction(a, b) is a:b, and a/b is a and a:b."""
     if not any(token.is_sign(":", "/", "+", "*", "%in%") or token.kind == "(" for token in tokens):
         return [(Expression.of_side(tokens, columns),)]
+    if len(split(tokens, "+", "*", "%in%")) == 1 and len(parts := split(tokens, "/")) > 1:
+        nested = [tuple(each for term in _groupings(part, columns) for each in term) for part in parts]
+        return [tuple(dict.fromkeys(each)) for each in itertools.accumulate(nested)]
     if len(split(tokens, "/", "+", "*", "%in%")) == 1 and len(parts := split(tokens, ":")) > 1:
         return [tuple(each for part in parts for term in _groupings(part, columns) for each in term)]
     arguments = arguments_of(tokens, "C", "factor", "as.factor", "interaction")

@@ -28,7 +28,7 @@ from mlquad.support.checks import Array
 
 # Past this, exp makes a node's likelihood zero anyway, and its powers in the Hessian are still numbers.
 LARGEST_ETA = 60.0
-_OWN_NAMES = ("eta", "shape", "log_shape")
+_OWN_NAMES = ("eta", "shape", "log_shape", "upper", "lower")
 
 
 def capped_exp(x: Any) -> Any:
@@ -61,18 +61,26 @@ class TracedDensity:
         names = self._names
 
         def density(u: Any, z: Any, theta: Any) -> Any:
-            known = {"eta": u[0], "log_shape": theta[0], "shape": np.exp(theta[0])} | dict(
-                zip(columns, z, strict=True)
-            )
+            known = {
+                "eta": u[0],
+                "log_shape": theta[0],
+                "shape": np.exp(theta[0]),
+                "upper": u[0],
+                "lower": theta[0],
+            }
+            known |= dict(zip(columns, z, strict=True))
             return function(*(known[name] for name in names))
 
         arguments = [Argument("u", 1), Argument("z", len(columns)), Argument("theta", 1)]
         terms = terms_of(trace(graph, density, arguments).outputs.item())
         leaves = [graph.variable("u", 0, U), graph.variable("theta", 0, THETA)]
         zero = graph.lift(0)
+        by_node = U | THETA if "lower" in names else U
 
         def with_derivatives(has_eta: bool) -> list[Node]:
-            value = sum_of([(True, zero), *(each for each in terms if bool(each[1].depends & U) == has_eta)])
+            value = sum_of(
+                [(True, zero), *(each for each in terms if bool(each[1].depends & by_node) == has_eta)]
+            )
             first, second = differentiate(value, leaves)
             found = [first.get(0), second.get((0, 0)), first.get(1), second.get((1, 0)), second.get((1, 1))]
             return [value, *(zero if each is None else each for each in found)]
@@ -119,13 +127,14 @@ class TracedDensity:
 
 def row_density(function: Callable[..., Any]) -> Any:
     """Marks a function as a row's log density. It takes, by name, those that it needs of `eta`, `shape`, `log_shape`,
-    `y`, `trials` and the family's `settings`.
+    `y`, `trials` and the family's `settings`. Between cuts, `upper` and `lower` stand for eta and kappa.
 
     The result is a class, whose type selects this density when the loop is compiled. An instance holds the `table`.
     """
     module = function.__module__
     # numba tells such classes apart by their name alone, while pickle finds them by the function's.
-    marker: Any = namedtuple(f"{module.replace('.', '_')}_{function.__name__}", "table", module=module)  # type: ignore[misc]
+    make: Any = namedtuple
+    marker = make(f"{module.replace('.', '_')}_{function.__name__}", "table", module=module)
     marker.__qualname__ = function.__qualname__
     marker.traced = TracedDensity(function)
     generated = marker.traced.in_kernel()

@@ -13,12 +13,13 @@ from mlquad.estimation.options import Options
 from mlquad.estimation.parameters.constraints import Constraints
 from mlquad.estimation.refine.dispatch import rough_theta
 from mlquad.estimation.refine.estimate import Estimate
+from mlquad.measures import Normal
 from mlquad.models.boundary import boundary_notes
 from mlquad.models.choice.differences import ChoiceDifferences
 from mlquad.models.choice.long_data import ChoiceData
 from mlquad.models.choice.tastes import Tastes
 from mlquad.models.data import frames
-from mlquad.models.logit.likelihood import LogitLikelihood, plain_logit
+from mlquad.models.logit.likelihood import people_likelihood, plain_logit
 from mlquad.models.logit.results import MixedLogitFit
 from mlquad.models.logit.runaway import LogitRunaway
 from mlquad.support import checks
@@ -36,7 +37,8 @@ class LogitEstimand(Estimand[MixedLogitFit]):
         self._differences = differences = ChoiceDifferences(choices)
         self._spreads = differences.spreads
         self.parameters = tastes.parameters
-        self.integrand = LogitLikelihood(choices, differences, tastes)
+        self.integrand = people_likelihood(choices, differences, tastes)
+        self.measure = Normal(len(tastes.random)) if tastes.random else None  # of one choice's coordinates
         self.weights = choices.weights
         self.nobs = float(choices.weights @ np.diff(differences.unit_starts))
         self.dealing_order = frames.content_order(
@@ -71,7 +73,9 @@ class LogitEstimand(Estimand[MixedLogitFit]):
         preferences = self.tastes.in_preference_space()
         spreads = self._spreads
         theta = preferences.parameters.pack(**preferences.start(plain, spreads))
-        likelihood = LogitLikelihood(self.choices, self._differences, preferences)
+        if preferences.within and not preferences.kinds:
+            return self.tastes.from_preference_space(preferences, theta, spreads)
+        likelihood = people_likelihood(self.choices, self._differences, preferences)
         # Where even that takes mixtures, the fit itself will travel as cheaply.
         if likelihood.posterior_kind is not PosteriorKind.ANY:
             implied = self.tastes.implied_constraints(constraints, preferences)

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 from mlquad.models.choice.long_data import ChoiceData
-from mlquad.models.choice.random_columns import correlated_columns, random_columns
+from mlquad.models.choice.random_columns import correlated_columns, random_columns, within_columns
 from mlquad.models.choice.tastes import DISTRIBUTIONS, Tastes
 from mlquad.models.likelihood_model import LikelihoodModel
 from mlquad.models.logit.estimand import LogitEstimand
@@ -21,6 +21,7 @@ class MixedLogit(LikelihoodModel[MixedLogitFit]):
 
     `random` maps a column or a whole term to "normal", "lognormal", "negative-lognormal", "uniform",
     "triangular", "censored-normal" or "fixed". `correlated` is True, or lists the correlated ones.
+    `within` lists coefficients that also get a normal deviation for each choice, before a lognormal's exponential.
     `price` names a column to estimate in willingness-to-pay space: utility is scale (w' x - price).
 
     >>> data = mq.simulate_choices({"cost": -1.0, "speed": 0.5, "sd.speed": 1.0}, people=300, seed=0)
@@ -46,6 +47,7 @@ class MixedLogit(LikelihoodModel[MixedLogitFit]):
         individual: Sequence[str] = (),
         reference: Any = None,
         price: str | None = None,
+        within: Sequence[str] = (),
     ) -> None:
         choices = ChoiceData(
             formula, data, case, alternative, panel, available, weights, constants, individual, reference
@@ -56,9 +58,14 @@ class MixedLogit(LikelihoodModel[MixedLogitFit]):
         kinds = random_columns(random, names, columns_of, DISTRIBUTIONS)
         if price_column is not None and kinds.get(price_column) == "negative-lognormal":
             raise ValueError("the scale multiplies minus the price, so it is positive: use 'lognormal'")
-        tastes = Tastes(names, kinds, correlated_columns(correlated, kinds, names, columns_of), price_column)
+        varying = within_columns(within, kinds, names, columns_of)
+        if varying and panel is None:
+            raise ValueError("within needs panel=, to say whose choices belong together")
+        together = correlated_columns(correlated, kinds, names, columns_of, varying)
+        tastes = Tastes(names, kinds, together, price_column, varying)
         specification = {"model": "MixedLogit", **choices.specification, "price": price}
         specification |= {"random": dict(random or {}), "correlated": correlated}
+        specification["within"] = [tastes.mean_names[column] for column in varying] or None
         self._estimand = LogitEstimand(choices, tastes, specification)
         self._units = choices.units
         self._freeze()

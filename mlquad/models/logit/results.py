@@ -1,6 +1,7 @@
 """What can be asked of a fitted mixed logit."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ class MixedLogitFit(Fit):
         """Each row's choice probability, within `atol`, for new data or the fitted ones.
 
         It averages over the population's coefficients. With `conditional=True` it averages over those of
-        each person, given that person's choices in the fitted data.
+        each person, given that person's choices in the fitted data. A deviation `within` people is drawn anew.
         """
         logit, theta, proposal, _ = self._state
         choices = logit.choices
@@ -59,7 +60,7 @@ class MixedLogitFit(Fit):
         return choices.spread_out(
             whole,
             layout,
-            unit_means(summand, starts, likelihood.measure, checks.positive("atol", atol), given),
+            unit_means(summand, starts, logit.measure, checks.positive("atol", atol), given),
         )
 
     def conditional_coefficients(self) -> pd.DataFrame:
@@ -73,7 +74,7 @@ class MixedLogitFit(Fit):
         means = unit_means(
             lambda units, points, weights: (tastes.values(theta, points) @ weights[..., None])[..., 0],
             np.arange(count + 1),
-            likelihood.measure,
+            logit.measure,
             lambda means: np.maximum(0.01 * spreads, 1e-3 * np.abs(means)),
             Conditioning(likelihood, theta, proposal, np.arange(count)),
         )
@@ -88,14 +89,14 @@ class MixedLogitFit(Fit):
         coefficient that is the mean over people, and rows `sd.k` give the spread. With a random one it is
         -E b_k / E b_price, which is nobody's willingness to pay in particular.
 
-        `mean` and `median` are those over people, with their errors in `mean_bse` and `median_bse`. They are NaN
-        where there is none. A fit in willingness-to-pay space needs no `price`.
+        `mean` and `median` are those over people and choices, with their errors in `mean_bse` and `median_bse`. They
+        are NaN where there is none. With `within`, `sd.k` is the spread of people's own means and `sd_within.k` the
+        rest. A fit in willingness-to-pay space needs no `price`.
         """
         tastes = self._state.estimand.tastes
         column = self._price_column(price)
         ratio = WillingnessToPay(tastes, column)
         others = [k for k in range(len(tastes.names)) if k != column]
-        varying = [k for k in others if k in tastes.kinds and ratio.is_exact_ratio]
 
         def table(
             statistic: Callable[[Array, int], float], columns: list[int], prefix: str = ""
@@ -111,9 +112,13 @@ class MixedLogitFit(Fit):
         found.loc[found["mean"].isna(), "meaning"] += (
             "; no mean exists, as the price coefficient can be near 0"
         )
-        if not varying:
-            return found
-        return pd.concat([found, table(ratio.deviation, varying, "sd.").assign(meaning="standard deviation")])
+        tables = [found]
+        if varying := [k for k in others if k in tastes.kinds and ratio.is_exact_ratio]:
+            tables.append(table(ratio.deviation, varying, "sd.").assign(meaning="standard deviation"))
+        if varying := [k for k in others if k in tastes.within and ratio.is_exact_ratio]:
+            within = table(partial(ratio.deviation, level=1), varying, "sd_within.")
+            tables.append(within.assign(meaning="standard deviation within a person"))
+        return pd.concat(tables)
 
     def _price_column(self, price: str | None) -> int:
         logit = self._state.estimand

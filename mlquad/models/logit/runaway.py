@@ -28,17 +28,18 @@ class LogitRunaway:
         part = tastes.parameters.part
         means = part(theta, "mean")
         deviations = np.linalg.norm(tastes.mixing.factor(theta), axis=1)
-        for column, deviation in zip(tastes.kinds, deviations, strict=True):
-            if tastes.kinds[column] not in LOGNORMALS or part(self.is_fixed, "mean")[column]:
+        totals = np.linalg.norm(tastes.mixing.loadings(theta), axis=1)
+        for column, kind in tastes.kinds.items():
+            if kind not in LOGNORMALS or part(self.is_fixed, "mean")[column]:
                 continue
             # The effect on utility for people with a high coefficient, against a quarter of its standard error.
-            log_effect = means[column] + 2 * deviation + np.log(self._unit(means, column))
+            log_effect = means[column] + 2 * totals[column] + np.log(self._unit(means, column))
             is_undetectable = log_effect < np.log(min(0.5 / np.sqrt(self.cases), 0.03))
             if is_undetectable or (errors is not None and part(errors, "mean")[column] > _VANISHED):
                 return self._vanishing(column)
 
-        effects = np.array([self._unit(means, column) for column in tastes.kinds])
-        is_log = np.array([kind in LOGNORMALS for kind in tastes.kinds.values()], dtype=bool)
+        effects = np.array([self._unit(means, column) for column in tastes.random])
+        is_log = np.array([tastes.kinds.get(column) in LOGNORMALS for column in tastes.random], dtype=bool)
         is_free = ~part(self.is_fixed, "covariance")[: len(effects)]
         names = np.array(tastes.covariance.names[: len(effects)])
         if (is_spread := is_free & is_log & (deviations > _LARGEST_LOG_SPREAD)).any():

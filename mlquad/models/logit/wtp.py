@@ -25,7 +25,7 @@ class WillingnessToPay:
         self._tastes = tastes
         self._price = price
         self._is_direct = tastes.price is not None  # The coefficients are in money already.
-        self.is_exact_ratio = self._is_direct or price not in tastes.kinds
+        self.is_exact_ratio = self._is_direct or price not in tastes.random
 
     def _divisor(self, params: Array) -> float:
         return 1.0 if self._is_direct else -self._tastes.moments(params, self._price)[0]
@@ -33,8 +33,9 @@ class WillingnessToPay:
     def ratio_of_means(self, params: Array, column: int) -> float:
         return self._tastes.moments(params, column)[0] / self._divisor(params)
 
-    def deviation(self, params: Array, column: int) -> float:
-        return self._tastes.moments(params, column)[1] / abs(self._divisor(params))
+    def deviation(self, params: Array, column: int, level: int = 0) -> float:
+        """Between people, or at level 1 within them."""
+        return self._tastes.spreads(params, column)[level] / abs(self._divisor(params))
 
     def mean(self, params: Array, column: int) -> float:
         """NaN if there is none."""
@@ -42,16 +43,16 @@ class WillingnessToPay:
         centre, width = tastes.underlying(params, self._price)
         if self.is_exact_ratio or width == 0:
             return self.ratio_of_means(params, column)
-        kind = tastes.kinds[self._price]
+        kind = tastes.kinds.get(self._price, "normal")
         if kind in LOGNORMALS:
             tilted = params.copy()
-            spread = tastes.underlying(params, column)[1]
-            tastes.parameters.part(tilted, "mean")[column] -= (
-                self._correlation(params, column) * width * spread
+            tastes.parameters.part(tilted, "mean")[column] -= tastes.underlying_covariance(
+                params, column, self._price
             )
             return -LOGNORMALS[kind] * np.exp(width**2 / 2 - centre) * tastes.moments(tilted, column)[0]
         if (
             kind not in ("uniform", "triangular")
+            or self._price in tastes.within
             or abs(centre) < width
             or (kind == "uniform" and abs(centre) == width)
         ):
@@ -66,39 +67,26 @@ class WillingnessToPay:
     def median(self, params: Array, column: int) -> float:
         """NaN if there is none."""
         tastes = self._tastes
-        medians = [tastes.coefficient_at(params, each, np.zeros(1))[0] for each in (column, self._price)]
+        columns = self._price, column
+        price, own = (each[0] for each in tastes.pair_at(params, columns, np.zeros((1, 4))))
         if self._is_direct:
-            return medians[0]
-        is_one_signed = all(tastes.kinds.get(each) in (None, *LOGNORMALS) for each in (column, self._price))
+            return own
+        is_one_signed = all(
+            each not in tastes.random or tastes.kinds.get(each) in LOGNORMALS for each in columns
+        )
         if self.is_exact_ratio or is_one_signed:
-            return -medians[0] / medians[1]
-        first, second = _normal_pairs().T
-        correlation = self._correlation(params, column)
-        own = correlation * first + np.sqrt(max(1 - correlation**2, 0)) * second
+            return -own / price
+        prices, values = tastes.pair_at(params, columns, _normals())
         with np.errstate(divide="ignore", invalid="ignore"):
             # A censored price coefficient of zero counts as just above zero.
-            ratios = -tastes.coefficient_at(params, column, own) / tastes.coefficient_at(
-                params, self._price, first
-            )
+            ratios = -values / prices
             half = int(_CENTRAL_SHARE * len(ratios) / 2)
             central = np.sort(np.where(np.isnan(ratios), 0, ratios))[
                 len(ratios) // 2 - half : len(ratios) // 2 + half
             ]
         return float(central.mean()) if np.isfinite(central).all() else np.nan
 
-    def _correlation(self, params: Array, column: int) -> float:
-        random = list(self._tastes.kinds)
-        covariance = self._tastes.covariance
-        if column not in random:
-            return 0.0
-        one, other = sorted([random.index(column), random.index(self._price)])
-        if (one, other) not in covariance.pairs:
-            return 0.0
-        return self._tastes.parameters.part(params, "covariance")[
-            covariance.dim + covariance.pairs.index((one, other))
-        ]
-
 
 @cache
-def _normal_pairs() -> Array:
-    return random_rule(Normal(2), seed=0).at(_LEVEL).nodes
+def _normals() -> Array:
+    return random_rule(Normal(4), seed=0).at(_LEVEL).nodes

@@ -54,7 +54,7 @@ class ProbitMoments(UnitIntegrand):
         self._instruments = constraints.pull_back(np.concatenate([part.scores[:, 0] for part in parts]))
         meter.add(len(rows) * nodes.size)
 
-    def sweep_cost(self, units: Array, nodes: int, inner_nodes: int | None) -> float:
+    def sweep_cost(self, units: Array, nodes: int, has_groups: bool) -> float:
         return float(np.diff(self._starts)[units].sum()) * nodes
 
     def evaluate(self, batch: Batch) -> Contributions:

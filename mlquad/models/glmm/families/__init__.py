@@ -8,6 +8,7 @@ from mlquad.support import checks
 # Each family's name, and its module and class. They load on first use, since the command's help lists the names.
 FAMILIES = {
     "binomial": "binomial.Binomial",
+    "ordinal": "ordinal.Ordinal",
     "poisson": "poisson.Poisson",
     "negative-binomial": "negative_binomial.NegativeBinomial",
     "gamma": "gamma.Gamma",

@@ -46,6 +46,7 @@ class Binomial(Family):
     is_discrete = True
     effect_start = 1.0
     takes_trials = True
+    is_bounded = True
 
     def outcome(self, values: pd.Series, trials: Array | None) -> Array:
         if trials is not None:
