@@ -1,4 +1,6 @@
-"""Real data with two nested levels, and their models. The tests, the experiment and the benchmark share them."""
+"""Models with two nested levels. The tests, the experiment and the benchmark share them."""
+
+import itertools
 
 import mlquad as mq
 
@@ -41,4 +43,28 @@ def swiss_route(data):
         panel="ID",
         random={"time": "negative-lognormal"},
         within=["time"],
+    )
+
+
+def simulated_tastes(attributes):
+    """Correlated at both levels."""
+    truth = dict(zip(attributes, [-1.0, 0.8, 0.5, -0.5], strict=False))
+    for level, spread, correlation in (("", 1.0, 0.4), ("_within", 0.8, 0.3)):
+        truth |= {f"sd{level}.{name}": spread for name in attributes}
+        truth |= {f"cor{level}.{a}:{b}": correlation for a, b in itertools.combinations(attributes, 2)}
+    return truth
+
+
+def within_people(attributes="abcd", people=1000, seed=0):
+    """A logit on simulated people, who make 10 choices among 3."""
+    data = mq.simulate_choices(simulated_tastes(attributes), people, cases=10, alternatives=3, seed=seed)
+    return mq.MixedLogit(
+        f"choice ~ {' + '.join(attributes)}",
+        data,
+        case="case",
+        alternative="alt",
+        panel="id",
+        random=dict.fromkeys(attributes, "normal"),
+        within=list(attributes),
+        correlated=True,
     )

@@ -59,13 +59,13 @@ def main():
     derivatives = (
         value + (rows + CASES) * triangle(ATTRIBUTES) + triangle(3 * ATTRIBUTES) + triangle(2 * ATTRIBUTES)
     )
-    for name, wants_derivatives, fmas in [
-        ("value", False, value),
-        ("with gradient and Hessian", True, value + derivatives),
+    for name, order, fmas in [
+        ("value", 0, value),
+        ("with gradient and Hessian", 2, value + derivatives),
     ]:
-        seconds = timed(lambda wanted=wants_derivatives: likelihood.sum_over_nodes(*arguments, wanted), 9)[
-            0
-        ] / (PEOPLE * NODES)
+        seconds = timed(lambda wanted=order: likelihood.sum_over_nodes(*arguments, wanted), 9)[0] / (
+            PEOPLE * NODES
+        )
         print(
             f"{name}: {seconds * 1e9:.0f} ns a node; "
             f"{rows * per_exp / seconds:.0%} of exp and {fmas * per_fma / seconds:.0%} of FMA throughput"

@@ -1,4 +1,4 @@
-"""The joint nodes (u, v) of a batch's children, in tiles that are small enough for the cache.
+"""The joint nodes (u, v) of a batch's children, in tiles of bounded size.
 
 Under each outer node lie its inner ones, padded to fill their lanes. So each outer node is one `group` of a tile.
 """
@@ -17,9 +17,10 @@ from mlquad.levels.centring.placement import logistic_scale
 from mlquad.support.arrays import rows_of
 from mlquad.support.checks import Array
 
-_TILE_NODES = 2**16
+# Smaller tiles spend more time in Python, where threads wait for each other.
+_TILE_NUMBERS = 2**19
 # Each child of a tile has matrices of its own.
-_TILE_CHILDREN = 512
+_TILE_CHILDREN = 1024
 # Nodes are needed twice, and are kept in between up to this many numbers.
 _KEPT = 2**22
 
@@ -46,6 +47,7 @@ class ChildNodes:
         self.proposal = None if inner.proposal is None else inner.proposal.held_at(theta)
         self.size = inner.size
         self.padded_size = inner.size + -inner.size % WIDTH
+        self._tile_nodes = _TILE_NUMBERS // (points.shape[1] + level.measure.dim)
         self._is_defended = is_defended
         self._kept: dict[tuple[int, int], Nodes] = {}
         self._room = _KEPT
@@ -55,12 +57,12 @@ class ChildNodes:
 
     def runs(self) -> Iterator[slice]:
         """Of the children."""
-        length = np.clip(_TILE_NODES // (self.outer_size * self.padded_size), 1, _TILE_CHILDREN)
+        length = np.clip(self._tile_nodes // (self.outer_size * self.padded_size), 1, _TILE_CHILDREN)
         return _slices(0, len(self.children), int(length))
 
     def chunks(self) -> Iterator[slice]:
         """Of the outer nodes. There are several only if a run is a single child."""
-        return _slices(0, self.outer_size, max(_TILE_NODES // self.padded_size, 1))
+        return _slices(0, self.outer_size, max(self._tile_nodes // self.padded_size, 1))
 
     def tile(self, run: slice, chunk: slice) -> Nodes:
         """With the inner weights alone."""

@@ -16,11 +16,11 @@ from mlquad.support.checks import Array
 
 
 def conditional(
-    data: Any, unit: int, index: Any, gradient: Any, hessian: Any, wants_derivatives: bool, scratch: Any
+    data: Any, unit: int, index: Any, gradient: Any, hessian: Any, order: int, scratch: Any
 ) -> Any:
     """log phi of a unit, at indices (K,) in lanes.
 
-    With `wants_derivatives`, it also fills the gradient (K,) and the lower triangle of the Hessian (K, K).
+    From `order` 1 it also fills the gradient (K,), and at order 2 the lower triangle of the Hessian (K, K).
     """
     raise TypeError("conditional works only inside a kernel")
 
@@ -36,7 +36,7 @@ def implements_conditional(data_class: type) -> Callable[[Any], Any]:
             index: Any,
             gradient: Any,
             hessian: Any,
-            wants_derivatives: Any,
+            order: Any,
             scratch: Any,
         ) -> Any:
             return function if getattr(data, "instance_class", None) is data_class else None
@@ -80,6 +80,7 @@ def _accumulate(
     sums: Any,
     first: int,
     second: int,
+    order: int,
 ) -> None:
     pairs = len(rows)
     count = len(terms)
@@ -89,6 +90,10 @@ def _accumulate(
         terms[pairs + k] = features[1 + k]
     sums[0] += weight * weight
     sums[first + count] += weight
+    if order == 1:
+        for b in range(count):
+            sums[first + b] += weight * terms[b]
+        return
     place = second
     for b in range(count):
         weighted = weight * terms[b]
@@ -125,7 +130,7 @@ def integrate_units(
     extra: Array,
     log_weights: Array,
     signs: Array,
-    wants_derivatives: bool,
+    order: int,
     space: LoopSpace,
     out: LoopOutput,
 ) -> None:
@@ -151,7 +156,7 @@ def integrate_units(
     for i in range(len(units)):
         own = min(i, len(points) - 1)
         shift = -1e300
-        for b in range(len(sums) if wants_derivatives else 0):
+        for b in range(len(sums) if order else 0):
             sums[b] = 0.0
         for block in range(blocks):
             for k in range(dim):
@@ -162,10 +167,10 @@ def integrate_units(
                 index[k] = 0.0
             for p in range(len(theta)):
                 index[rows[p]] += theta[p] * features[columns[p]]
-            log_term = conditional(data, units[i], index, gradient, hessian, wants_derivatives, scratch)
+            log_term = conditional(data, units[i], index, gradient, hessian, order, scratch)
             log_term += weights[min(i, len(weights) - 1), block]
             logs[i, block] = log_term
-            if not wants_derivatives:
+            if not order:
                 continue
             top = largest(log_term)
             if top > shift + 40:  # Sums are kept relative to exp(shift), which seldom has to move.
@@ -177,11 +182,14 @@ def integrate_units(
                 shift = top
             weight = np.exp(log_term - shift) * sign[min(i, len(sign) - 1), block]
             first = 1 + block * groups // blocks * stride
-            _accumulate(weight, rows, columns, dim, features, gradient, hessian, terms, sums, first, second)
-        if wants_derivatives:
+            _accumulate(
+                weight, rows, columns, dim, features, gradient, hessian, terms, sums, first, second, order
+            )
+        if order:
             out.shift[i] = shift
             out.squares[i] = total(sums[0])
             for group in range(groups):
                 for b in range(stride):
                     out.first[i, group, b] = total(sums[1 + group * stride + b])
+        if order == 2:
             _unpack_symmetric(sums, _unpack_symmetric(sums, second, out.second[i]), out.curvature[i])

@@ -120,14 +120,16 @@ class Likelihood(UnitIntegrand):
             values, evaluations = self.log_likelihood(batch.theta, batch.units, nodes)
             return Contributions(evaluations, self._checked(values, batch, nodes))
         is_transported = batch.couplings is not None
-        means = self.posterior(batch, batch.theta, nodes, wants_shape=batch.is_centred)
+        means = self.posterior(
+            batch, batch.theta, nodes, wants_shape=batch.is_centred and batch.wants_curvature
+        )
         values = self._checked(means.log_likelihood, batch, nodes)
         found = Contributions(means.evaluations, values, inner_noise=means.inner_noise)
         found.node_logs = means.node_logs if nodes.placed else None
         drift = batch.drift
         if means.couplings is not None:
             found.learnt["couplings"] = means.couplings
-        elif batch.is_centred:
+        elif batch.is_centred and batch.wants_curvature:
             assert means.moments is not None and means.score_covariance is not None
             best = best_drift(means.score_covariance, len(batch.theta))
             found.shape = PosteriorShape(*means.moments, best, means.children)
@@ -137,7 +139,9 @@ class Likelihood(UnitIntegrand):
         found.scores = by_group.sum(axis=1)
         if nodes.groups > 1:
             _set_ratio_errors(found, by_group, means.shares)
-        if means.hessian is not None and is_transported:
+        if not batch.wants_curvature:
+            found.curvature = np.zeros((len(batch.theta), len(batch.theta)))
+        elif means.hessian is not None and is_transported:
             found.curvature = np.tensordot(batch.coefficients, means.hessian, 1)
         elif means.hessian is not None and means.score_covariance is not None:
             half = along_drift(means.hessian + means.score_covariance, drift)

@@ -39,13 +39,14 @@ class IndexLikelihood(Likelihood):
     def kernel_data(self, theta: Array) -> Any:
         return self.data
 
-    def sum_over_nodes(self, theta: Array, units: Array, nodes: Nodes, wants_derivatives: bool) -> LoopOutput:
+    def sum_over_nodes(self, theta: Array, units: Array, nodes: Nodes, order: int) -> LoopOutput:
+        """With derivatives up to this order."""
         points, log_weights, signs = padded_to_lanes(nodes)
         rows, columns = self.mixing.pairs
         extra = self.mixing.derived_features(points)
         pairs = len(rows)
         terms = pairs + self.dim
-        kept = len(units) if wants_derivatives else 0
+        kept = len(units) if order else 0
         out = LoopOutput(
             logs=np.empty((len(units), points.shape[-1])),
             shift=np.empty(kept),
@@ -64,24 +65,24 @@ class IndexLikelihood(Likelihood):
             extra,
             log_weights,
             signs,
-            wants_derivatives,
-            self._loop_space(extra.shape[1], pairs, nodes.groups),
+            order,
+            self._loop_space(extra.shape[1], pairs, nodes.groups, order),
             out,
         )
         return out
 
-    def _loop_space(self, derived: int, pairs: int, groups: int) -> LoopSpace:
+    def _loop_space(self, derived: int, pairs: int, groups: int, order: int) -> LoopSpace:
         size = self.mixing.size
         terms = pairs + self.dim
         triangles = (terms * (terms + 1) + pairs * (pairs + 1)) // 2
-        sums = 1 + groups * (terms + 1) + triangles
+        sums = 1 + groups * (terms + 1) + triangles * (order == 2)
         lengths = [1 + self.dim + derived, size, size, size * size, self._scratch, terms, sums]
         space = LoopSpace(*np.split(aligned(sum(lengths) * WIDTH), np.cumsum(lengths[:-1]) * WIDTH))
         return space._replace(hessian=space.hessian.reshape(size, -1))
 
     def log_phi(self, theta: Array, units: Array, points: Array) -> Array:
         size = points.shape[-1]
-        return self.sum_over_nodes(theta, units, Nodes(points, np.zeros((1, size))), False).logs[:, :size]
+        return self.sum_over_nodes(theta, units, Nodes(points, np.zeros((1, size))), 0).logs[:, :size]
 
     def coupling_shape(self, parameters: int) -> tuple[int, int]:
         return self.dim, self.mixing.size
@@ -97,26 +98,31 @@ class IndexLikelihood(Likelihood):
             return self._transport.posterior(
                 self.kernel_data(theta), theta, batch.units, nodes, batch.couplings
             )
-        out = self.sum_over_nodes(theta, batch.units, nodes, True)
+        out = self.sum_over_nodes(theta, batch.units, nodes, 1 + batch.wants_curvature)
         masses = out.first[..., -1].sum(axis=1)
         first = out.first / masses[:, None, None]
-        mean = first[..., :-1].sum(axis=1)
-        covariance = out.second / masses[:, None, None] - mean[:, :, None] * mean[:, None]
         count = len(theta)
-        pairs = out.curvature.shape[1]
         to_scores, bends = self.mixing.derivative_maps(theta)
         if not batch.is_centred:
             to_scores = to_scores[:count]
             bends = bends[:, :count, :count]
+        scores = first.reshape(-1, first.shape[-1])[:, :-1] @ to_scores.T
+        found = PosteriorMeans(
+            log_likelihood=np.log(masses) + out.shift,
+            evaluations=len(batch.units) * nodes.size,
+            shares=first[..., -1],
+            scores=scores.reshape(*first.shape[:2], -1),
+        )
+        if not batch.wants_curvature:
+            return found
+        mean = first.sum(axis=1)[:, :-1]
+        covariance = out.second / masses[:, None, None] - mean[:, :, None] * mean[:, None]
+        pairs = out.curvature.shape[1]
         hessian = sandwiched(out.curvature, to_scores[:, :pairs]) / masses[:, None, None]
         hessian += np.tensordot(mean[:, :pairs], bends, 1)
         # The standard normal density's own curvature.
         hessian[:, count:, count:] -= np.eye(len(to_scores) - count)
-        return PosteriorMeans(
-            log_likelihood=np.log(masses) + out.shift,
-            evaluations=len(batch.units) * nodes.size,
-            shares=first[..., -1],
-            scores=first[..., :-1] @ to_scores.T,
+        return found._replace(
             score_covariance=sandwiched(covariance, to_scores),
             hessian=hessian,
             moments=(mean[:, pairs:], covariance[:, pairs:, pairs:], masses**2 / out.squares),

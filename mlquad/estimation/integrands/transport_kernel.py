@@ -178,9 +178,7 @@ def integrate_transported(
                 index[k] = 0.0
             for p in range(len(theta)):
                 index[layout.rows[p]] += theta[p] * shapes[0, layout.columns[p]]
-            log_term = (
-                conditional(data, units[i], index, gradient, hessian, True, scratch) + weights[i, block]
-            )
+            log_term = conditional(data, units[i], index, gradient, hessian, 2, scratch) + weights[i, block]
             logs[i, block] = log_term
             top = largest(log_term)
             if top > shift + 40:  # The shift seldom has to move.

@@ -32,6 +32,7 @@ class Design:
     tiers: list[Tier]
     stream: Stream | None = None
     proposal: Proposal | MixtureProposal | None = None
+    wants_curvature: bool = True  # False if it only serves to judge another design's scores
 
 
 def tiers_by_combination(options: Options, outer: Hierarchy, inner: Hierarchy, everyone: Tier) -> list[Tier]:

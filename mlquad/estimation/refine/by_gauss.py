@@ -185,8 +185,8 @@ class ByGauss:
     def _judges(self, point: Reached, *, lowers_outer: bool = True) -> list[Totals]:
         """Passes on the levels below, as they are and shifted."""
         tier = point.design.tiers[0]
-        proposal = shifted = point.design.proposal
-        assert isinstance(proposal, Proposal) and isinstance(shifted, Proposal)
+        assert isinstance(point.design.proposal, Proposal)
+        proposal = shifted = point.design.proposal.drifting(point.local.totals.shape)
         if lowers_outer:
             tier = tier._replace(level=tier.level - 1)
             shifted = replace(shifted, centre=proposal.centre + _half_spacing(proposal.factor, tier.level))
@@ -194,7 +194,10 @@ class ByGauss:
             tier = tier._replace(inner_level=tier.inner_level - 1)
             intercept = children.intercept + _half_spacing(children.factor, tier.inner_level)
             shifted = replace(shifted, children=replace(children, intercept=intercept))
-        passes = [self._on(Design(GAUSS, [tier], None, each)).local.totals for each in (proposal, shifted)]
+        passes = [
+            self._on(Design(GAUSS, [tier], None, each, wants_curvature=False)).local.totals
+            for each in (proposal, shifted)
+        ]
         self._keep(point)
         return passes
 

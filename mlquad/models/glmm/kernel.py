@@ -28,32 +28,31 @@ class OrdinalData(GLMMData):
 
 
 @helper
-def _clear(gradient: Any, hessian: Any) -> None:
-    for k in range(len(gradient)):
+def _clear(gradient: Any, hessian: Any, order: int) -> None:
+    for k in range(len(gradient) if order else 0):
         gradient[k] = 0.0
-        for j in range(k + 1):
+        for j in range(k + 1 if order == 2 else 0):
             hessian[k, j] = 0.0
 
 
 @helper
-def _add_row(x: Array, slope: Any, bend: Any, gradient: Any, hessian: Any) -> None:
+def _add_row(x: Array, slope: Any, bend: Any, gradient: Any, hessian: Any, order: int) -> None:
     for k in range(len(x)):
         if x[k] != 0:  # Dummies make most entries zero.
             gradient[k] += slope * x[k]
             scaled = bend * x[k]
-            for j in range(k + 1):
+            for j in range(k + 1 if order == 2 else 0):
                 hessian[k, j] += scaled * x[j]
 
 
 @implements_conditional(GLMMData)
 def _log_likelihood(
-    data: Any, unit: Any, index: Any, gradient: Any, hessian: Any, wants_derivatives: Any, scratch: Any
+    data: Any, unit: Any, index: Any, gradient: Any, hessian: Any, order: Any, scratch: Any
 ) -> Any:
     x = data.design
     size = x.shape[1]
     has_shape = len(index) > size
-    if wants_derivatives:
-        _clear(gradient, hessian)
+    _clear(gradient, hessian, order)
     kappa = index[len(index) - 1]
     log_likelihood = 0.0
     for row in range(data.starts[unit], data.starts[unit + 1]):
@@ -62,25 +61,24 @@ def _log_likelihood(
             eta += x[row, k] * index[k]
         value, slope, bend, in_kappa, mixed, twice = row_derivatives(data.density, row, eta, kappa)
         log_likelihood += value
-        if not wants_derivatives:
+        if not order:
             continue
         if has_shape:
             gradient[size] += in_kappa
             hessian[size, size] += twice
             for k in range(size):
                 hessian[size, k] += mixed * x[row, k]
-        _add_row(x[row], slope, bend, gradient, hessian)
+        _add_row(x[row], slope, bend, gradient, hessian, order)
     return log_likelihood
 
 
 @implements_conditional(OrdinalData)
 def _between_cuts(
-    data: Any, unit: Any, index: Any, gradient: Any, hessian: Any, wants_derivatives: Any, scratch: Any
+    data: Any, unit: Any, index: Any, gradient: Any, hessian: Any, order: Any, scratch: Any
 ) -> Any:
     x = data.design
     size = x.shape[1]
-    if wants_derivatives:
-        _clear(gradient, hessian)
+    _clear(gradient, hessian, order)
     log_likelihood = 0.0
     for row in range(data.starts[unit], data.starts[unit + 1]):
         eta = data.offset[row]
@@ -93,7 +91,7 @@ def _between_cuts(
             data.density, row, index[high] - eta, index[low] - eta
         )
         log_likelihood += value
-        if not wants_derivatives:
+        if not order:
             continue
         gradient[high] += in_high
         gradient[low] += in_low
@@ -103,5 +101,5 @@ def _between_cuts(
         for k in range(size):
             hessian[high, k] -= (high_twice + mixed) * x[row, k]
             hessian[low, k] -= (low_twice + mixed) * x[row, k]
-        _add_row(x[row], -in_high - in_low, high_twice + 2 * mixed + low_twice, gradient, hessian)
+        _add_row(x[row], -in_high - in_low, high_twice + 2 * mixed + low_twice, gradient, hessian, order)
     return log_likelihood

@@ -6,12 +6,12 @@ import pandas as pd
 from mlquad.estimation.integrands.interface import Batch, Nodes
 from mlquad.estimation.integrands.likelihood import PosteriorMeans
 from mlquad.estimation.integrands.linear_index import IndexLikelihood
-from mlquad.estimation.integrands.mixing import Mixing
 from mlquad.estimation.parameters.blocks import Plain, Positive
 from mlquad.estimation.parameters.parameter_map import ParameterMap
 from mlquad.estimation.parameters.random_covariance import RandomCovariance
 from mlquad.models.glmm.family import Family
 from mlquad.models.glmm.kernel import GLMMData
+from mlquad.models.glmm.row_space import RowSpace, group_mixing
 from mlquad.support.arrays import rows_of
 from mlquad.support.checks import Array
 
@@ -35,12 +35,9 @@ class GroupLikelihood(IndexLikelihood):
         shape = Positive(shape_names, family.largest_shape)
         self.parameters = ParameterMap(fixed=fixed, shape=shape, covariance=covariance)
         self.posterior_kind = family.posterior_kind
-        columns = data.design.shape[1]
-        fixed_columns = columns - covariance.dim
-        size = covariance.dim + len(fixed.names) + len(shape_names)
-        means = [*range(fixed_columns), *range(columns, size)]
-        mixing = Mixing(self.parameters, covariance, size, means, range(fixed_columns, columns))
-        super().__init__(mixing, data, 1, labels, np.diff(data.starts) * (1 + size // 3) + 8)
+        mixing = group_mixing(self.parameters, covariance, data.design.shape[1] - covariance.dim)
+        super().__init__(mixing, data, 1, labels, np.diff(data.starts) * (1 + mixing.size // 3) + 8)
+        self._by_rows = RowSpace(data, self.parameters, covariance) if covariance.dim else None
 
     def _constants(self, theta: Array, units: Array) -> Array:
         """Each group's sum of them, and two derivatives in the log shape: (3, units)."""
@@ -55,10 +52,13 @@ class GroupLikelihood(IndexLikelihood):
         return super().log_phi(theta, units, points) + self._constants(theta, units)[0][:, None]
 
     def posterior(self, batch: Batch, theta: Array, nodes: Nodes, wants_shape: bool) -> PosteriorMeans:
-        found = super().posterior(batch, theta, nodes, wants_shape)
+        if self._by_rows is not None and batch.couplings is None and self._by_rows.takes(batch.units):
+            found = self._by_rows.posterior(batch, theta, nodes, wants_shape)
+        else:
+            found = super().posterior(batch, theta, nodes, wants_shape)
         value, slope, bend = self._constants(theta, batch.units)
         shape = self.parameters.positions["shape"]
-        assert found.hessian is not None
         found.scores[..., shape] += (found.shares * slope[:, None])[..., None]
-        found.hessian[:, shape, shape] += bend[:, None, None]
+        if found.hessian is not None:
+            found.hessian[:, shape, shape] += bend[:, None, None]
         return found._replace(log_likelihood=found.log_likelihood + value)

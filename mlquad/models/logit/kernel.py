@@ -125,7 +125,7 @@ def _through_links(links: Array, slope: Any, bend: Any, gradient: Any, hessian: 
 
 @implements_conditional(LogitData)
 def _log_likelihood(
-    data: Any, unit: Any, index: Any, gradient: Any, hessian: Any, wants_derivatives: Any, scratch: Any
+    data: Any, unit: Any, index: Any, gradient: Any, hessian: Any, order: Any, scratch: Any
 ) -> Any:
     size = len(index)
     x = data.gaps
@@ -161,12 +161,12 @@ def _log_likelihood(
         if any_above(product, 1e250):
             log_likelihood = log_likelihood - np.log(product)
             product = 1.0
-        if wants_derivatives:
+        if order:
             inverse = 1 / denominator
             for row in range(last - first):
                 odds[row] *= inverse
             _add_case_derivatives(x, first, last, odds, mean, gradient, hessian)
-    if wants_derivatives:
+    if order:
         if data.price >= 0:
             _through_price(data.price, value, gradient, hessian, mean)
         _through_links(data.links, slope, bend, gradient, hessian)
