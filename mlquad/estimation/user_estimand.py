@@ -18,6 +18,7 @@ from mlquad.estimation.options import Options
 from mlquad.estimation.parameters.constraints import Constraints
 from mlquad.estimation.parameters.parameter_map import ParameterMap
 from mlquad.estimation.refine.estimate import Estimate
+from mlquad.estimation.refine.over_kinks import OVER_KINKS
 from mlquad.estimation.results.fit import Fit
 from mlquad.estimation.user_fit import UserFit, UserState
 from mlquad.measures import Measure
@@ -125,7 +126,10 @@ class UserEstimand(Estimand[Any]):
         return replace(super().criterion(constraints), weighting=self._weighting)
 
     def notes(self, found: Estimate, constraints: Constraints) -> list[str]:
-        return [self._own.path]
+        if found.method != OVER_KINKS:
+            return [self._own.path]
+        rough = 'Across kinks, standard errors from a Hessian are rough. If the model is right, cov="opg" is steadier.'
+        return [rough, self._own.path]
 
     def fitted_state(self, found: Estimate, options: Options) -> Any:
         if not isinstance(self._own, UserLikelihood):

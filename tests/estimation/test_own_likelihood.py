@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 import mlquad as mq
 from experiments import own_likelihoods
@@ -129,6 +129,7 @@ def test_executors_pickles_and_files_change_nothing(panel, tmp_path):
     [
         (lambda z, theta: z["gap"], {}, "'gap'.* missing value in row"),
         (lambda z, theta: z["note"], {}, "'note'.*'text'"),
+        (lambda z, theta: z["note"] == "text", {}, "'note'.*'text'"),
         (lambda z, theta: z["X"], {}, "no column.* 'X'"),
         (lambda z, theta: theta["c"], {}, "no parameter.* 'c'"),
         (lambda z, theta: z["x"], {"panel": "gap"}, "panel is missing in row"),
@@ -239,3 +240,74 @@ def test_traced_moments_with_many_parameters(reads_theta, panel):
     traced, plain = (mq.gmam(moments, each, panel, rule, [0.0] * 3) for each in (mq.compiled(phi), phi))
     assert_close(traced, plain, within=1e-4)
     assert_allclose(traced.bse, plain.bse, rtol=1e-5)
+
+
+def test_a_panel_whose_index_is_not_that_of_the_data_is_refused(panel):
+    with pytest.raises(ValueError, match="index"):
+        mq.maximum_likelihood(probit, panel, mq.Normal(1), START, panel=panel["id"].sort_values())
+
+
+def test_a_start_that_is_far_too_narrow_is_no_jump(panel):
+    dollars = {"y": 3e5 + 1e5 * panel["x"]}
+    log_phi = mq.compiled(lambda u, z, theta: stats.norm.logpdf(z["y"], *theta))
+    fit = mq.maximum_likelihood(log_phi, dollars, None, [0, 1])
+    assert_allclose(fit.params, [dollars["y"].mean(), dollars["y"].std(ddof=0)], rtol=1e-6)
+
+
+@pytest.mark.parametrize("inner", [None, mq.Normal(1)])
+def test_a_negative_log_likelihood_is_named(inner, panel):
+    @mq.compiled
+    def loss(u, z, theta):
+        return -special.log_expit((2 * z["y"] - 1) * (theta[0] + theta[1] * (z["x"] + u.sum())))
+
+    with pytest.warns(UserWarning, match="not its negative"):
+        assert not mq.maximum_likelihood(loss, panel, inner, [0, 1], panel="id").converged
+
+
+def test_dropped_constants_are_no_sign_of_that():
+    y = np.random.default_rng(0).poisson(1e6, size=50)
+    log_phi = mq.compiled(lambda u, z, theta: z[0] * theta[0] - np.exp(theta[0]))
+    assert_allclose(mq.maximum_likelihood(log_phi, y, None, [0]).params, np.log(y.mean()))
+
+
+@pytest.mark.parametrize("wrap", [mq.compiled, lambda function: function], ids=["compiled", "plain"])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_median_regression_equals_its_linear_programme(wrap, seed):
+    rng = np.random.default_rng(seed)
+    X = np.c_[np.ones(1000), rng.normal(size=1000)]
+    y = X @ [1, 2] + rng.laplace(size=1000)
+
+    def log_phi(u, z, theta):
+        return -abs(z[..., 0] - theta[0] - theta[1] * z[..., 1]) / theta[2] - np.log(theta[2])
+
+    fit = mq.maximum_likelihood(wrap(log_phi), np.c_[y, X[:, 1]], None, [0, 0, 1])
+    dual = optimize.linprog(-y, A_eq=X.T, b_eq=[0, 0], bounds=(-1, 1))
+    scale = -dual.fun / 1000
+    errors = scale * np.sqrt([*np.diag(np.linalg.inv(X.T @ X)), 1 / 1000])
+    assert fit.converged and "rough" in fit.notes[0]
+    assert abs(fit.llf + 1000 * (1 + np.log(scale))) < 0.01
+    assert_allclose(fit.bse, errors, rtol=0.2)
+
+
+def test_further_functions_are_traced_and_an_unknown_one_is_located(panel):
+    def term(z, theta):
+        w = np.tanh(theta[0] * z["x"])
+        parts = [
+            np.arcsinh(9 * w),
+            np.arcsin(w),
+            np.arccos(w / 2),
+            np.arccosh(2 + w),
+            w * (z["town"] % 3 + z["town"] // 7),
+        ]
+        densities = [
+            each.logpdf(w, 0.3, 2) for each in (stats.cauchy, stats.laplace, stats.gumbel_r, stats.gumbel_l)
+        ]
+        mixed = stats.betabinom.logpmf(z["w"], 4, 2 + w, 3) + np.polyval([1, w, 2], w)
+        return np.std(np.array(parts), ddof=1) + sum(densities) + mixed
+
+    log_phi = mq.compiled(lambda u, z, theta: -((term(z, theta) - theta[1]) ** 2))
+    fit = mq.maximum_likelihood(log_phi, panel, None, [0.2, 0], fixed={"theta0": 0.2})
+    assert "was traced" in fit.notes[-1]
+    assert_allclose(fit.params["theta1"], np.mean([term(row, [0.2]) for _, row in panel.iterrows()]))
+    unknown = mq.compiled(lambda u, z, theta: stats.skewnorm.logpdf(z["x"], 1, theta[0]))
+    assert "stats.skewnorm" in mq.maximum_likelihood(unknown, panel[:20], None, [0]).notes[0]

@@ -212,6 +212,8 @@ class Symbols(NDArrayOperatorsMixin):
     sum = _method(np.sum)
     prod = _method(np.prod)
     mean = _method(np.mean)
+    var = _method(np.var)
+    std = _method(np.std)
     max = _method(np.max)
     min = _method(np.min)
     any = _method(np.any)
@@ -279,6 +281,15 @@ def _mean(context: Context, array: Symbols, axis: Any = None, **keywords: Any) -
     return total / (array.size // total.size)
 
 
+def _variance(context: Context, array: Symbols, axis: Any = None, ddof: int = 0) -> Any:
+    total = reduced("add", (array - _mean(context, array, axis, keepdims=True)) ** 2, axis)
+    return total / (array.size // total.size - ddof)
+
+
+def _polynomial(context: Context, coefficients: Any, x: Any) -> Any:
+    return functools.reduce(lambda total, each: total * x + each, Symbols.of(context, coefficients))
+
+
 def _where(context: Context, test: Any, one: Any, other: Any) -> Symbols:
     return elementwise("where", *(Symbols.of(context, each) for each in (test, one, other)))
 
@@ -308,6 +319,9 @@ _SPECIAL: dict[str, Callable[..., Any]] = {
     "any": _reduction("logical_or"),
     "all": _reduction("logical_and"),
     "mean": _mean,
+    "var": _variance,
+    "std": lambda *arguments, **keywords: np.sqrt(_variance(*arguments, **keywords)),
+    "polyval": _polynomial,
     "cumsum": _running(np.cumsum),
     "cumprod": _running(np.cumprod),
     "norm": lambda context, array, axis=None: np.sqrt(reduced("add", array * array, axis)),

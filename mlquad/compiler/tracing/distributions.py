@@ -61,6 +61,15 @@ _FORMULAS: dict[str, dict[str, Callable[..., Any]]] = {
         "cdf": lambda x, s: np.where(x > 0, special.log_ndtr(np.log(x) / s), -np.inf),
         "sf": lambda x, s: np.where(x > 0, special.log_ndtr(-np.log(x) / s), 0),
     },
+    "cauchy": {"pdf": lambda x: -np.log(np.pi) - np.log1p(x * x)},
+    "laplace": {"pdf": lambda x: -abs(x) - np.log(2)},
+    "gumbel_r": {"pdf": lambda x: -x - np.exp(-x), "cdf": lambda x: -np.exp(-x)},
+    "gumbel_l": {"pdf": lambda x: x - np.exp(x), "sf": lambda x: -np.exp(x)},
+    "betabinom": {
+        "pmf": lambda k, n, a, b: _if_positive(
+            k * (n - k), _log_choose(n, k) + special.betaln(k + a, n - k + b) - special.betaln(a, b)
+        )
+    },
     "gamma": {"pdf": lambda x, a: _if_positive(x, special.xlogy(a - 1, x) - x - special.gammaln(a))},
     "t": {"pdf": _student},
     "beta": {"pdf": _beta},

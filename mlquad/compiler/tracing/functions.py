@@ -44,6 +44,17 @@ def _gammaln(x: Node) -> Node:
     return x.apply("gammaln")
 
 
+def _arcsin(x: Node) -> Node:
+    return 2 * (x / (1 + ((1 - x) * (1 + x)).apply("sqrt"))).apply("arctan")
+
+
+def _arcsinh(x: Node) -> Node:
+    def upper(size: Node) -> Node:
+        return (size + size * (size / (1 + (1 + size * size).apply("sqrt")))).apply("log1p")
+
+    return (x < 0).choose(-upper(-x), upper(x))
+
+
 def _direct(op: str) -> Callable[..., Node]:
     return lambda x, *others: x.apply(op, *others)
 
@@ -84,6 +95,12 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "cosh": lambda x: (x.apply("exp") + (-x).apply("exp")) * 0.5,
     "tan": lambda x: x.apply("sin") / x.apply("cos"),
     "arctanh": lambda x: (x.apply("log1p") - (-x).apply("log1p")) * 0.5,
+    "arcsinh": _arcsinh,
+    "arccosh": lambda x: (x + ((x - 1) * (x + 1)).apply("sqrt")).apply("log"),
+    "arcsin": _arcsin,
+    "arccos": lambda x: math.pi / 2 - _arcsin(x),
+    "floor_divide": lambda x, y: (x / y).apply("floor"),
+    "remainder": lambda x, y: x - y * (x / y).apply("floor"),
     "logit": lambda x: x.apply("log") - (-x).apply("log1p"),
     "erfc": lambda x: 2 * (x * -_ROOT_TWO).apply("ndtr"),
     "xlogy": _times_log("log"),

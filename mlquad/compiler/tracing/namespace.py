@@ -21,7 +21,12 @@ from mlquad.compiler.tracing.graph import UntraceableError
 
 _LIBRARIES = ("numpy", "scipy", "math", "pandas", "numba", "functools", "builtins")
 _LONGEST_TABLE = 100
-_RENAMED_IN_MATH = {"pow": "power", "lgamma": "gammaln", "atan": "arctan", "atanh": "arctanh"}
+_RENAMED_IN_MATH = {
+    "pow": "power",
+    "lgamma": "gammaln",
+    "atan": "arctan",
+    **{f"a{name}": f"arc{name}" for name in ("sin", "cos", "sinh", "cosh", "tanh")},
+}
 
 
 class _Module:

@@ -1,5 +1,6 @@
 """Calls a function on symbols. Where it branches, it is called once for each way, and `where` joins the results."""
 
+import traceback
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -112,6 +113,19 @@ def _sources(node: Node) -> str:
     return " and ".join(name for name, bit in _DEPENDS.items() if node.depends & bit)
 
 
+def _place(error: Exception, function: Callable[..., Any]) -> str:
+    """The last line of the user's own file that the error came through."""
+    file = getattr(getattr(function, "__code__", None), "co_filename", None)
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
+    if not frames:
+        return ""
+    return (
+        f" (line {frames[-1].lineno}: {frames[-1].line})"
+        if frames[-1].line
+        else f" (line {frames[-1].lineno})"
+    )
+
+
 def trace(
     graph: Graph, function: Callable[..., Any], arguments: Sequence[Argument], rows: Array | None = None
 ) -> Trace:
@@ -123,12 +137,10 @@ def trace(
     try:
         tracer = _Tracer(graph, function, arguments, rows)
         return Trace(tracer.outputs({}), tracer.ways)
-    except UntraceableError:
-        raise
     except Exception as error:
-        cause = error.__cause__ or error.__context__
-        if isinstance(cause, UntraceableError):
-            raise cause from None
-        raise UntraceableError(f"on symbols it raises {type(error).__name__}: {error}") from None
+        cause = error if isinstance(error, UntraceableError) else error.__cause__ or error.__context__
+        is_known = isinstance(cause, UntraceableError)
+        reason = str(cause) if is_known else f"on symbols it raises {type(error).__name__}: {error}"
+        raise UntraceableError(reason + _place(error, function)) from None
     finally:
         graph.most_nodes = len(graph) + MOST_DIFFERENTIATED

@@ -14,6 +14,9 @@ from mlquad.compiler.kernels import HELPER_OPTIONS, helper, kernel
 from mlquad.compiler.lanes import as_lanes, largest, total
 from mlquad.support.checks import Array
 
+# Products are summed over this many blocks of nodes at a time, since their sums may not fit in the nearest cache.
+SLOTS = 4
+
 
 def conditional(
     data: Any, unit: int, index: Any, gradient: Any, hessian: Any, order: int, scratch: Any
@@ -49,12 +52,13 @@ def implements_conditional(data_class: type) -> Callable[[Any], Any]:
 class LoopSpace(NamedTuple):
     """Working memory. Each array's last axis is WIDTH times the length given."""
 
-    features: Array  # (1 + dim + extra,)
+    features: Array  # (SLOTS, 1 + dim + extra)
     indices: Array  # (K,)
     gradient: Array  # (K,)
-    hessian: Array  # (K, K)
+    hessian: Array  # (SLOTS, K, K)
     scratch: Array  # the model's own
-    terms: Array  # (T,): the pairs' scores, then the node's coordinates
+    terms: Array  # (SLOTS, T): the pairs' scores, then the node's coordinates
+    weights: Array  # (SLOTS,)
     sums: Array  # all accumulators, in one array so that they are cleared and rescaled together
 
 
@@ -68,44 +72,60 @@ class LoopOutput(NamedTuple):
 
 
 @helper
-def _accumulate(
-    weight: Any,
-    rows: Array,
-    columns: Array,
-    dim: int,
-    features: Any,
-    gradient: Any,
-    hessian: Any,
-    terms: Any,
-    sums: Any,
-    first: int,
-    second: int,
-    order: int,
+def _add_terms(
+    weight: Any, rows: Array, columns: Array, features: Any, gradient: Any, terms: Any, sums: Any, first: int
 ) -> None:
     pairs = len(rows)
     count = len(terms)
     for b in range(pairs):
         terms[b] = gradient[rows[b]] * features[columns[b]]
-    for k in range(dim):
+    for k in range(count - pairs):
         terms[pairs + k] = features[1 + k]
     sums[0] += weight * weight
     sums[first + count] += weight
-    if order == 1:
-        for b in range(count):
-            sums[first + b] += weight * terms[b]
-        return
-    place = second
     for b in range(count):
+        sums[first + b] += weight * terms[b]
+
+
+@helper
+def _add_products(
+    weight: Any, rows: Array, columns: Array, features: Any, hessian: Any, terms: Any, sums: Any, place: int
+) -> None:
+    for b in range(len(terms)):
         weighted = weight * terms[b]
-        sums[first + b] += weighted
         for c in range(b + 1):
             sums[place + c] += weighted * terms[c]
         place += b + 1
-    for b in range(pairs):
+    for b in range(len(rows)):
         weighted = weight * features[columns[b]]
         for c in range(b + 1):
             sums[place + c] += (
                 weighted * features[columns[c]] * hessian[max(rows[b], rows[c]), min(rows[b], rows[c])]
+            )
+        place += b + 1
+
+
+@helper
+def _add_products_of_all_slots(
+    weights: Any, rows: Array, columns: Array, features: Any, hessian: Any, terms: Any, sums: Any, place: int
+) -> None:
+    for b in range(terms.shape[1]):
+        w0, w1 = weights[0] * terms[0, b], weights[1] * terms[1, b]
+        w2, w3 = weights[2] * terms[2, b], weights[3] * terms[3, b]
+        for c in range(b + 1):
+            sums[place + c] += w0 * terms[0, c] + w1 * terms[1, c] + w2 * terms[2, c] + w3 * terms[3, c]
+        place += b + 1
+    for b in range(len(rows)):
+        f = columns[b]
+        w0, w1 = weights[0] * features[0, f], weights[1] * features[1, f]
+        w2, w3 = weights[2] * features[2, f], weights[3] * features[3, f]
+        for c in range(b + 1):
+            f, j, k = columns[c], max(rows[b], rows[c]), min(rows[b], rows[c])
+            sums[place + c] += (
+                w0 * features[0, f] * hessian[0, j, k]
+                + w1 * features[1, f] * hessian[1, j, k]
+                + w2 * features[2, f] * hessian[2, j, k]
+                + w3 * features[3, f] * hessian[3, j, k]
             )
         place += b + 1
 
@@ -139,26 +159,32 @@ def integrate_units(
     derived = as_lanes(extra)
     weights = as_lanes(log_weights)
     sign = as_lanes(signs)
-    features = as_lanes(space.features)
+    all_features = as_lanes(space.features)
     index = as_lanes(space.indices)
     gradient = as_lanes(space.gradient)
-    hessian = as_lanes(space.hessian)
+    hessians = as_lanes(space.hessian)
     scratch = as_lanes(space.scratch)
     terms = as_lanes(space.terms)
+    waiting = as_lanes(space.weights)
     sums = as_lanes(space.sums)
     logs = as_lanes(out.logs)
     dim = points.shape[1]
     blocks = logs.shape[1]
     groups = out.first.shape[1]
-    stride = len(terms) + 1
+    stride = terms.shape[1] + 1
     second = 1 + groups * stride
-    features[0] = 1.0
+    for slot in range(SLOTS):
+        all_features[slot, 0] = 1.0
+    in_slots = blocks - blocks % SLOTS if order == 2 else 0
     for i in range(len(units)):
         own = min(i, len(points) - 1)
         shift = -1e300
         for b in range(len(sums) if order else 0):
             sums[b] = 0.0
         for block in range(blocks):
+            slot = block % SLOTS if block < in_slots else 0
+            features = all_features[slot]
+            hessian = hessians[slot]
             for k in range(dim):
                 features[1 + k] = nodes[own, k, block]
             for k in range(extra.shape[1]):
@@ -179,12 +205,19 @@ def integrate_units(
                     sums[0] *= factor
                     for b in range(len(sums)):
                         sums[b] *= factor
+                    for b in range(slot):
+                        waiting[b] *= factor
                 shift = top
             weight = np.exp(log_term - shift) * sign[min(i, len(sign) - 1), block]
             first = 1 + block * groups // blocks * stride
-            _accumulate(
-                weight, rows, columns, dim, features, gradient, hessian, terms, sums, first, second, order
-            )
+            _add_terms(weight, rows, columns, features, gradient, terms[slot], sums, first)
+            waiting[slot] = weight
+            if slot == SLOTS - 1:
+                _add_products_of_all_slots(
+                    waiting, rows, columns, all_features, hessians, terms, sums, second
+                )
+            elif order == 2 and block >= in_slots:
+                _add_products(weight, rows, columns, features, hessian, terms[slot], sums, second)
         if order:
             out.shift[i] = shift
             out.squares[i] = total(sums[0])

@@ -16,6 +16,7 @@ _SUSPECTS = 16
 _BISECTIONS = 36
 # Relative to the function's size.
 _LEAST_JUMP = 1e-3
+_STEEP = 1e4
 MOST_EVALUATIONS = 3 * ROWS * NODES + _SUSPECTS * _BISECTIONS
 
 # From a place in [0, 1] along the line, and slices of the rows and the nodes: the values (rows, nodes, ...).
@@ -35,7 +36,10 @@ def has_jump(line: Line, *, is_log: bool) -> bool:
     )
 
     def relative(values: Array, size: Array) -> Array:
-        return np.exp(np.minimum(values - size, 5)) if is_log else values / size
+        if not is_log:
+            return values / size
+        # Far from the maximum a log-likelihood can be so steep that no bisection would show it to be smooth.
+        return np.exp(np.minimum((values - size) / np.maximum(np.abs(size) / _STEEP, 1), 5))
 
     values = relative(taken, sizes[:, None])
     bends = np.nan_to_num(np.abs(values[0] - 2 * values[1] + values[2]), posinf=0)

@@ -71,6 +71,7 @@ class Likelihood(UnitIntegrand):
     has_node_scores = False  # The scores are exact, so the Hessian can be their difference quotient.
     posterior_kind = PosteriorKind.ANY
     wide_step: float | None = None  # for that quotient, if the scores jump; relative to a parameter's scale
+    may_hide_kinks = False  # Only its values are known.
     jumps_in_u = False  # Then the scores in a shift of the nodes are given as zero.
 
     @abstractmethod

@@ -11,7 +11,7 @@ import numpy as np
 
 from mlquad.compiler.kernels import aligned
 from mlquad.compiler.lane_math import WIDTH
-from mlquad.estimation.integrands.index_kernel import LoopOutput, LoopSpace, integrate_units
+from mlquad.estimation.integrands.index_kernel import SLOTS, LoopOutput, LoopSpace, integrate_units
 from mlquad.estimation.integrands.interface import Batch, Nodes
 from mlquad.estimation.integrands.likelihood import Likelihood, PosteriorMeans
 from mlquad.estimation.integrands.mixing import Mixing
@@ -76,9 +76,21 @@ class IndexLikelihood(Likelihood):
         terms = pairs + self.dim
         triangles = (terms * (terms + 1) + pairs * (pairs + 1)) // 2
         sums = 1 + groups * (terms + 1) + triangles * (order == 2)
-        lengths = [1 + self.dim + derived, size, size, size * size, self._scratch, terms, sums]
+        lengths = [
+            SLOTS * (1 + self.dim + derived),
+            size,
+            size,
+            SLOTS * size * size,
+            self._scratch,
+            SLOTS * terms,
+        ]
+        lengths += [SLOTS, sums]
         space = LoopSpace(*np.split(aligned(sum(lengths) * WIDTH), np.cumsum(lengths[:-1]) * WIDTH))
-        return space._replace(hessian=space.hessian.reshape(size, -1))
+        return space._replace(
+            features=space.features.reshape(SLOTS, -1),
+            hessian=space.hessian.reshape(SLOTS, size, size * WIDTH),
+            terms=space.terms.reshape(SLOTS, terms * WIDTH),
+        )
 
     def log_phi(self, theta: Array, units: Array, points: Array) -> Array:
         size = points.shape[-1]

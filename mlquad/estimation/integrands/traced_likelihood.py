@@ -71,6 +71,7 @@ class TracedLikelihood(UserLikelihood):
             self.path = f"{cause}. Derivatives are {source}."
             return
         self.is_traced = self.has_node_scores = True
+        self.may_hide_kinks = False
         self.precision = 1e-12
         self.may_jump = has_switches(outputs)
         self.work = (
@@ -116,6 +117,8 @@ class TracedLikelihood(UserLikelihood):
         firsts = np.cumsum([0, *(len(self._checked_rows(unit)) for unit in units[:-1])])
         logs = np.add.reduceat(log_phi.at_each(points), firsts)
         if not classes:
+            if logs.shape[1:] == (1,):
+                return logs
             if logs.ndim > 1:
                 raise ValueError(
                     f"log_phi returned {logs.shape[1]} numbers for a row and node, but expected one. For one for each "

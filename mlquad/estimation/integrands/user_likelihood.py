@@ -50,6 +50,7 @@ def _as_function_of_nodes(log_odds: Callable[..., Any], is_pointwise: bool, name
 
 class UserLikelihood(UserIntegrand, Likelihood):
     precision = 1e-7
+    may_hide_kinks = True
 
     def __init__(
         self,
@@ -111,6 +112,8 @@ class UserLikelihood(UserIntegrand, Likelihood):
         """log(share phi) as (n, classes, m)."""
         values = self._summed(self.function, u, units, theta)
         if self.log_odds is None:
+            if values.shape[2:] == (1,) and self.function.evaluator is not None:
+                return values.mT
             meaning = "one number for each row and node. For one for each latent class, pass classes="
             return require_trailing("log_phi", values, (), meaning)[:, None]
         odds = self.log_odds(u[:1, :1], self.rows[self.data.starts[units]], theta)

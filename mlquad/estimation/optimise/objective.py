@@ -13,6 +13,9 @@ from mlquad.estimation.optimise.trust_region import Local, Optimum, maximise
 from mlquad.estimation.options import Options
 from mlquad.support.checks import Array
 
+# A log-likelihood for each unit.
+_VAST = 1e3
+
 
 class Inference(NamedTuple):
     covariance: Array
@@ -54,6 +57,7 @@ class Objective(ABC):
         self._unit = float(min(weights.mean(), 1.0))
         self._scale: Array = np.maximum(np.abs(start), 1.0)
         self._is_scaled = False
+        self._first_value: float | None = None
         self._last: _LastPass | None = None
 
     def _pass(self, theta: Array, *, wants_derivatives: bool = True) -> Totals:
@@ -120,9 +124,20 @@ class Objective(ABC):
         if sum(len(tier.units) for tier in self.design.tiers) < len(self.weights):
             return
         self.latest = Reached(local, self.design)
+        self._require_bounded(local)
         runaway = self.criterion.runaway
         if runaway is not None and (reason := runaway(self.criterion.constraints.expand(local.theta), None)):
             raise NoFiniteMaximumError(reason)
+
+    def _require_bounded(self, local: Local) -> None:
+        """A dropped constant can make a log-likelihood vast, but does not make it climb and bend upwards too."""
+        self._first_value = local.value if self._first_value is None else self._first_value
+        gain = local.value - max(self._first_value, 0)
+        if gain > _VAST * self.weights.sum() and np.diag(local.hessian).min(initial=1) > 0:
+            raise NoFiniteMaximumError(
+                "the likelihood has no finite maximum: it grows without bound. log_phi must return the "
+                "log-likelihood, not its negative"
+            )
 
     def has_too_few_clusters(self, parameters: int) -> bool:
         """The clusters' scores sum to zero, so their spread has a rank below their number."""

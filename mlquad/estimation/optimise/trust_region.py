@@ -132,6 +132,7 @@ def maximise(
                 if moved is not None:
                     moved(trial)
                 local = following or objective.local(trial)
+                setback = setback if length < 0.01 else ""
         except NotFiniteError as error:
             quality = -1.0
             setback = f" (at a trial point, {error})"

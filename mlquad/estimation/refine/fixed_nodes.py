@@ -4,6 +4,7 @@ import numpy as np
 
 from mlquad.estimation.nodes.design import Design, tiers_by_combination, tiers_by_index_set
 from mlquad.estimation.refine.estimate import Estimate
+from mlquad.estimation.refine.over_kinks import OVER_KINKS, OverKinks
 from mlquad.estimation.refine.shared_nodes import beginning, fit_on_shared_nodes
 from mlquad.estimation.refine.workbench import Workbench
 
@@ -11,6 +12,12 @@ from mlquad.estimation.refine.workbench import Workbench
 def fit_without_integral(bench: Workbench) -> Estimate:
     found = fit_on_shared_nodes(bench, [bench.everyone_at(1)], beginning(bench))
     if bench.integrand.own_nodes is None:
+        if (
+            bench.is_likelihood
+            and (optimum := OverKinks(bench, found.optimum).finished()) is not found.optimum
+        ):
+            found = bench.summarise(optimum)[0]
+            found.method = OVER_KINKS
         found.error = np.zeros_like(found.params)
         if bench.is_likelihood:
             found.statistics["llf_error"] = 0.0

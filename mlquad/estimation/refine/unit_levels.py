@@ -17,6 +17,7 @@ _USUAL_INNER_LEFT = 2**-1.5
 # With more inner variance than this in log g, the outer weights are too uneven for their groups to show the error.
 _MOST_NOISE = 0.25
 _MOST_FORCED = 3
+_LEAST_OUTER_SHARE = 0.3
 
 
 class UnitLevels(NamedTuple):
@@ -64,8 +65,10 @@ class UnitLevels(NamedTuple):
             return self._replace(outer=self.outer + doublings)
         typical, own = totals["inner_noise"].T
         whole = totals["value_variance"]
+        # The gap between a net's halves overstates its error, so some is always left to the outer level.
+        rest_at_least = own * _LEAST_OUTER_SHARE
         # Four groups tell little of a unit's variance, so half of it is what the others' would suggest.
-        rest = np.maximum((whole + own * whole.sum() / max(own.sum(), 1e-300)) / 2 - own, 0)
+        rest = np.maximum((whole + own * whole.sum() / max(own.sum(), 1e-300)) / 2 - own, rest_at_least)
         left = _INNER_LEFT.get(self.source.inner.rule.dim, _USUAL_INNER_LEFT)
         outer = self.outer
         inner = self.inner

@@ -38,7 +38,8 @@ def fit_record(
         covariance[found.flat, found.flat] = np.inf
         problems.append(
             f"Not identified: the objective is flat, or curves the wrong way, along {', '.join(names[found.flat])}. "
-            "Their standard errors are infinite; drop or fix one of them."
+            "Their standard errors are infinite; drop or fix one of them. If the data should determine them, try "
+            "other start values, or starts=10."
         )
     notes = [*model_notes, *_constraint_notes(constraints)]
     if found.at_bound.any():
