@@ -53,6 +53,10 @@ class Objective(ABC):
         self.precision = runner.integrand.precision
         # One standard deviation of a single unit's estimate, or more where no nodes can be left behind.
         self.reach = float(np.sqrt(weights.sum())) * (1 if runner.integrand.dim else 10)
+        # A unit with many children measures some parameters far more closely, and its nodes follow as far.
+        level = runner.integrand.inner_level
+        children = 1 if level is None else np.diff(level.child_starts).mean()
+        self.longest_reach = self.reach * float(np.sqrt(children))
         # Distances are measured as if weights averaged at least 1, so that tiny weights do not loosen them.
         self._unit = float(min(weights.mean(), 1.0))
         self._scale: Array = np.maximum(np.abs(start), 1.0)

@@ -8,12 +8,12 @@ believed for as long as the values do not contradict them.
 import numpy as np
 
 from mlquad.estimation.optimise.barrier import Barrier
-from mlquad.estimation.optimise.trust_region import Local, Optimum, Quadratic, Smooth, within_radius
+from mlquad.estimation.optimise.objective import Objective
+from mlquad.estimation.optimise.trust_region import Local, Optimum, Quadratic, within_radius
 from mlquad.support.checks import Array
 
-# In standard deviations of one unit's own estimate: the first and the longest step. Nodes can follow about that far.
+# In standard deviations of one unit's own estimate. Nodes can follow about one.
 _FIRST_REACH = 0.4
-_LONGEST_REACH = 1.0
 _ACCEPTABLE = 0.01
 _POOR = 0.25
 _GOOD = 0.6
@@ -22,7 +22,7 @@ _GOOD = 0.6
 class Walk:
     """While `barrier` is set, it is part of the objective."""
 
-    def __init__(self, objective: Smooth, barrier: Barrier | None = None) -> None:
+    def __init__(self, objective: Objective, barrier: Barrier | None = None) -> None:
         self._objective = objective
         self.barrier = barrier
         self._radius = _FIRST_REACH * objective.reach
@@ -74,7 +74,7 @@ class Walk:
         if quality < _POOR:
             self._radius = self._length / 3
         elif quality > _GOOD:
-            self._radius = min(max(self._radius, 2 * self._length), _LONGEST_REACH * self._objective.reach)
+            self._radius = min(max(self._radius, 2 * self._length), self._objective.longest_reach)
         return quality > _ACCEPTABLE
 
 

@@ -105,6 +105,7 @@ class Variable:
         if self._levels is None:
             self._levels = factor.cat.remove_unused_categories().cat.categories
         recoded = factor.cat.set_categories(self._levels)
+        recoded.attrs = factor.attrs
         frames.refuse(labelled, recoded.isna().to_numpy(), "one of the levels that the model was fitted with")
         return recoded
 
