@@ -1,7 +1,17 @@
 import argparse
 import importlib
 
-NAMES = ("solver", "integrals", "rules", "mixed_logit", "scaling", "kernel", "other_models", "own_likelihood")
+NAMES = (
+    "solver",
+    "integrals",
+    "rules",
+    "mixed_logit",
+    "scaling",
+    "kernel",
+    "other_models",
+    "own_likelihood",
+    "nested_levels",
+)
 
 parser = argparse.ArgumentParser(prog="python -m experiments.benchmarks")
 parser.add_argument("names", nargs="*", help=f"any of {', '.join(NAMES)}; all by default")

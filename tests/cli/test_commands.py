@@ -132,3 +132,29 @@ def test_a_fit_that_does_not_converge_is_shown_and_saved_with_status_3(tmp_path)
 def test_help(command):
     run = CliRunner().invoke(app, [*command.split(), "--help"], catch_exceptions=False)
     assert run.exit_code == 0 and "Usage:" in run.output
+
+
+def test_two_levels_equal_the_python_fits(tmp_path):
+    data = mq.simulate_choices({"x": 1.0, "sd.x": 1.0, "sd_within.x": 1.0}, 60, 6, seed=0)
+    noise = np.random.default_rng(0).normal(size=len(data))
+    data["grade"] = np.array(["low", "mid", "high"])[
+        np.digitize(data["x"] + np.sin(data["case"]) + noise, [-1, 1])
+    ]
+    data.to_csv(tmp_path / "data.csv", index=False)
+    roles = {"case": "case", "alternative": "alt", "panel": "id"}
+    logit = mq.MixedLogit("choice ~ x", data, **roles, random={"x": "normal"}, within=["x"])
+    ordinal = "ordered(grade, levels=['low', 'mid', 'high']) ~ x + (1 | id/case)"
+    logit_flags = [
+        *(f"--{role}={column}" for role, column in roles.items()),
+        "--random=x=normal",
+        "--within=x",
+    ]
+    for model, flags in [
+        (logit, ["mixed-logit", "--formula=choice ~ x", *logit_flags]),
+        (mq.GLMM(ordinal, data, "ordinal"), ["glmm", f"--formula={ordinal}", "--family=ordinal"]),
+    ]:
+        files = [str(tmp_path / "data.csv"), f"--output={tmp_path / 'fit.json'}"]
+        assert CliRunner().invoke(app, ["fit", *flags, *files], catch_exceptions=False).exit_code == 0
+        pd.testing.assert_series_equal(
+            mq.load_fit(tmp_path / "fit.json").params, model.fit().params, atol=1e-4
+        )

@@ -76,7 +76,8 @@ def outer_posterior(
     inner_rule = random_rule(level.measure, 1, vanishes_at_ends=likelihood.can_centre)
     while True:
         inner = InnerNodes(
-            RandomNodes(inner_rule, inner_size, stream.child("inner"), 0), proposal and proposal.children
+            RandomNodes(inner_rule, inner_size, stream.child("inner"), 0),
+            None if proposal is None else proposal.children,
         )
         placed = likelihood.child_nodes(theta, units, nodes.points, inner)
         by_child, given = likelihood.child_logs(theta, placed)

@@ -63,9 +63,9 @@ def gauss_source(likelihood: Likelihood) -> NodeSource | None:
     """Its rules, if this strategy suits the likelihood."""
     rule = _gauss_rule(likelihood.posterior_kind, likelihood.dim)
     if rule is None or likelihood.inner_level is None:
-        return rule and NodeSource(rule)
+        return None if rule is None else NodeSource(rule)
     inner = _gauss_rule(likelihood.posterior_kind, likelihood.inner_level.measure.dim)
-    return inner and NodeSource(rule, NodeSource(inner), inner.capped(_FIRST_LEVEL))
+    return None if inner is None else NodeSource(rule, NodeSource(inner), inner.capped(_FIRST_LEVEL))
 
 
 class ByGauss:

@@ -74,7 +74,7 @@ class OverKinks:
         if likelihood.wide_step is not None or not likelihood.may_hide_kinks:
             return likelihood.wide_step is not None
         local = self._optimum.local
-        for k in np.flatnonzero(self._has_scores):
+        for k in np.flatnonzero(self._has_scores).tolist():
             moves = [self._move(local.theta, k, step) for step in (_NARROW, 10 * _NARROW)]
             if not moves[0][k]:
                 continue
@@ -142,7 +142,7 @@ class OverKinks:
         window = min(2 * np.count_nonzero(self._bench.weights) ** (-1 / 3), _WIDEST)
         columns = self._optimum.local.hessian.copy()
         is_smooth = np.zeros(len(theta), bool)
-        for k in np.flatnonzero(self._has_scores):
+        for k in np.flatnonzero(self._has_scores).tolist():
             short, longer = (self._column(theta, k, window / share) for share in (32, 8))
             is_smooth[k] = abs(short[k] - longer[k]) < 2 * _SMOOTH * -short[k]
             columns[:, k] = short if is_smooth[k] else self._column(theta, k, window)

@@ -188,7 +188,7 @@ class Tastes:
 
     def underlying_covariance(self, params: Array, one: int, other: int) -> float:
         widths = np.multiply(self._widths(params, one), self._widths(params, other))
-        return widths @ self._correlations(params, (one, other))
+        return float(widths @ self._correlations(params, (one, other)))
 
     def pair_at(self, params: Array, columns: tuple[int, int], normals: Array) -> list[Array]:
         """Two coefficients' values, from standard normals (m, 4): two for the person, two for the choice."""

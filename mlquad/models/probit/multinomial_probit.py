@@ -75,7 +75,7 @@ class MultinomialProbit(LikelihoodModel[ProbitFit]):
 
     def fit(
         self,
-        inner: Rule | Quadrature | None = None,
+        inner: Rule | Quadrature | Sequence[Rule | Quadrature] | None = None,
         J: float | None = None,
         sigma: float | None = None,
         *,

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mlquad as mq
+from experiments import nested_models
 from mlquad.estimation.criterion import Criterion
 from mlquad.estimation.integrands.user_likelihood import UserLikelihood
 from mlquad.estimation.nodes.design import Design
@@ -48,6 +49,10 @@ MODELS = {
     **{link: glmm("count", "binomial", link=link, trials="size") for link in ("logit", "probit", "cloglog")},
     **{family: glmm("count", family) for family in ("poisson", "negative-binomial", "gaussian")},
     **{family: glmm("count + 1", family) for family in ("gamma", "inverse-gaussian")},
+    **{f"ordinal {link}": glmm("np.minimum(count, 3)", "ordinal", link=link) for link in ("logit", "probit")},
+    "two levels": lambda: mq.GLMM("count ~ x + (1 | id) + (1 + w | case)", ROWS, "negative-binomial"),
+    "two levels, ordinal": lambda: mq.GLMM("np.minimum(count, 3) ~ x + (1 | id/case)", ROWS, "ordinal"),
+    "within": lambda: nested_models.within_people("ab", people=40),
     "multinomial probit": probit(),
     "mixed probit": probit(random={"x": "normal", "p": "normal"}, correlated=True),
     "plain": logit(None),
