@@ -1,6 +1,7 @@
 """Skrainka and Judd (2011): tables 1 and 3, and false optima and standard errors under Monte Carlo nodes."""
 
 import math
+import time
 import warnings
 
 import numpy as np
@@ -146,7 +147,36 @@ def optima(case, quick):
             )
 
 
+def both_methods(seed, quick):
+    """The paper estimates by MPEC. From the same start and on the same nodes, the fixed point should agree."""
+    formula = "x1 + x2 + x3 + prices"
+    model = mq.BLP(formula, formula, markets(seed, 10 if quick else 50)[2], sigma=SIGMA)
+    for name in ["MC 100"] if quick else ["MC 100", "Genz-Keister SG"]:
+        for method in ("fixed-point", "mpec"):
+            start = time.perf_counter()
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", mq.AccuracyWarning)
+                fit = model.fit(
+                    rule_named(name, 100 + seed), method=method, weighting="one-step", progress=False
+                )
+            outcome = {
+                "seconds": time.perf_counter() - start,
+                "objective": fit.objective,
+                "converged": fit.converged,
+            }
+            yield {
+                "data": seed,
+                "rule": name,
+                "method": method,
+                "finished": "did not finish" not in str(fit.notes),
+            } | outcome
+
+
 def main(run):
+    run.save(
+        run.table(lambda seed: both_methods(seed, run.quick), range(1 if run.quick else 3), "-mpec"),
+        part="-mpec",
+    )
     run.save(run.table(table_1, MONOMIALS[: 2 if run.quick else None], "-1"), part="-1")
     run.save(run.table(lambda name: table_3(name, run.quick), TABLE_3, "-3"), part="-3")
     names = (

@@ -5,7 +5,7 @@ The public names are listed in __init__.pyi. Each loads on first use.
 
 from importlib import import_module as _import_module
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 
 def _read_homes() -> dict[str, str]:

@@ -18,6 +18,7 @@ from mlquad.models.logit.mixed_logit import MixedLogit as MixedLogit
 from mlquad.models.probit.multinomial_probit import MultinomialProbit as MultinomialProbit
 from mlquad.models.probit.normal_cdf import normal_cdf as normal_cdf
 from mlquad.plots import plot_convergence as plot_convergence
+from mlquad.plots import plot_estimates as plot_estimates
 from mlquad.plots import plot_levels as plot_levels
 from mlquad.rules.polynomial.monomial import Monomial as Monomial
 from mlquad.rules.polynomial.product import Product as Product

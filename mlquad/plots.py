@@ -1,9 +1,10 @@
-"""Figures of error against cost, and of what each level of a result contributes and costs."""
+"""Figures of estimates, of error against cost, and of what each level of a result contributes and costs."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib import pyplot
 from numpy.typing import ArrayLike
 
@@ -13,6 +14,59 @@ from mlquad.support import checks
 # Okabe and Ito's palette, which survives colour blindness; the markers survive grey print.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "os^Dv<>P"
+
+
+def plot_estimates(estimates: Any, *, ax: Any = None) -> Any:
+    """Draw estimates with 95% intervals, and their integration errors as thick bars. Returns the matplotlib axes.
+
+    `estimates` is a fit, or a table with `estimate` and `bse` such as `wtp` and `elasticities` give, or a
+    mapping from labels to several of those. An estimate without a finite standard error is drawn hollow.
+
+    >>> data = mq.simulate_choices({"x": 1.0, "w": -0.5}, people=100, seed=0)
+    >>> ax = mq.plot_estimates(mq.MixedLogit("choice ~ x + w", data, case="case", alternative="alt").fit())
+    >>> [label.get_text() for label in ax.get_yticklabels()]
+    ['x', 'w']
+    """
+    given = estimates if isinstance(estimates, Mapping) else {None: estimates}
+    tables = {label: _as_table(each) for label, each in given.items()}
+    names = list(dict.fromkeys(name for table in tables.values() for name in table.index))
+    if not names:
+        raise ValueError("estimates is empty")
+    height = 1 + len(names) * (0.2 + 0.1 * len(tables))
+    ax = ax or pyplot.subplots(figsize=(6, min(height, 40)), layout="constrained")[1]
+    ax.axvline(0, color="0.6", linewidth=0.8)
+    for position, (label, table) in enumerate(tables.items()):
+        colour = _COLOURS[position % len(_COLOURS)]
+        y = np.array([names.index(name) for name in table.index]) + 0.6 * (
+            (position + 0.5) / len(tables) - 0.5
+        )
+        x = table["estimate"].to_numpy()
+        for reach, width in ((1.96 * table["bse"], 1.2), (table.get("integration_error", 0 * x), 5)):
+            shown = np.where(np.isfinite(reach), reach, 0)
+            ax.hlines(y, x - shown, x + shown, color=colour, linewidth=width)
+        fills = np.where(np.isfinite(table["bse"]), colour, "white")
+        marker = _MARKERS[position % len(_MARKERS)]
+        ax.scatter(x, y, 16, fills, marker=marker, edgecolors=colour, label=label, zorder=3)
+    ax.set_yticks(
+        range(len(names)), [" / ".join(map(str, name)) if isinstance(name, tuple) else name for name in names]
+    )
+    ax.set(ylim=(len(names) - 0.5, -0.5), xlabel="estimate, with its 95% interval")
+    ax.grid(alpha=0.25, linewidth=0.5)
+    if None not in tables:
+        ax.legend(fontsize="small")
+    return ax
+
+
+def _as_table(estimates: Any) -> pd.DataFrame:
+    if isinstance(estimates, pd.DataFrame) and {"estimate", "bse"} <= set(estimates):
+        return estimates
+    if not hasattr(estimates, "integration_error"):
+        raise TypeError(
+            f"estimates must be a fit, or a table with estimate and bse; got {type(estimates).__name__}"
+        )
+    return pd.DataFrame(
+        {"estimate": estimates.params, "bse": estimates.bse, "integration_error": estimates.integration_error}
+    )
 
 
 def plot_convergence(

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import mlquad as mq
+from manual import api, outputs
 
 ROOT = Path(__file__).parents[1]
 MODULES = [module.name for module in pkgutil.walk_packages(mq.__path__, "mlquad.")]
@@ -32,8 +33,10 @@ def test_docstring_examples(name, tmp_path, monkeypatch):
 def test_page_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text(), flags=re.DOTALL):
-        exec(compile(block, page.name, "exec"), namespace)
+    for example in outputs.EXAMPLE.finditer(page.read_text()):
+        printed, figures = outputs.run(example["code"], namespace)
+        shown = bool(example["printed"]), example["figures"].count("![")
+        assert (bool(printed), len(figures)) == shown, "run python -m manual.outputs"
     assert "mq" in namespace, "a page's examples must run from its own imports"
 
 
@@ -41,3 +44,11 @@ def test_page_examples(page, tmp_path, monkeypatch):
 def test_links_resolve(page):
     for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists(), target
+
+
+def test_the_api_page_has_every_public_name_and_method():
+    page = api.page()
+    assert [name for name in mq.__all__ if f"## {name}\n" not in page] == []
+    assert all(
+        f"**`{name}`**" in page for name in ("fit", "wtp", "elasticities", "lr_test", "posterior_mean")
+    )

@@ -1,5 +1,6 @@
 """BLP, GLMMs and normal probabilities beside PyBLP, lme4 and scipy: time, and error against an accurate result."""
 
+import json
 import shutil
 import subprocess
 
@@ -9,7 +10,7 @@ import pyblp
 from scipy import stats
 
 import mlquad as mq
-from experiments.benchmarks.timing import DATA, timed
+from experiments.benchmarks.timing import DATA, ROOT, timed
 
 SIGMA = [0.3302, 2.4526, 0.0163, 0.2441]
 PI = [[5.4819, 0, 0.2037, 0], [15.8935, -1.2, 0, 2.6342], [-0.2506, 0, 0.0511, 0], [1.265, 0, -0.8091, 0]]
@@ -59,13 +60,14 @@ def toenail():
         pd.read_csv(DATA / "toenail.csv"),
         "I(outcome == 'moderate or severe') ~ treatment * time + (1 | patientID)",
     )
-    exact = mq.GLMM(formula, data, "binomial").fit(tol=1e-4)
+    reference = json.loads((ROOT / "tests/data/references.json").read_text())["glmm"]["toenail_nAGQ100"]
+    exact = np.r_[list(reference["estimates"].values()), reference["theta"]]
     ours, fit = timed(lambda: mq.GLMM(formula, data, "binomial").fit())
     printed = subprocess.run(
         ["Rscript", "-e", GLMER, DATA / "toenail.csv"], capture_output=True, text=True, check=True
     ).stdout
     theirs, *params = map(float, printed.split())
-    errors = [(abs(each - exact.params) / exact.bse).max() for each in (fit.params, params)]
+    errors = [(abs(each - exact) / fit.bse).max() for each in (fit.params, params)]
     print(
         f"toenail: {ours:.3f} s, {errors[0]:.1e} SE off; "
         f"lme4 {theirs:.2f} s, {errors[1]:.1e} SE off; x{theirs / ours:.0f}"

@@ -8,7 +8,7 @@ from experiments.benchmarks.timing import in_new_process
 
 PARAMS = {"a": 1.0, "b": -1.0, "c": 0.5, "d": -0.5, "sd.a": 0.8, "sd.b": 0.5, "sd.c": 1.0}
 SCRIPT = """
-import time, mlquad as mq
+import time, mlquad as mq, pandas as pd
 from pathlib import Path
 from mlquad.cli.reading.roles import column_roles
 from mlquad.cli.reading.table import TableRequest, read_table
@@ -16,10 +16,11 @@ def fit(path):
     start = time.perf_counter()
     formula, roles = "choice ~ a + b + c + d", dict(case="case", alternative="alt", panel="id")
     data = read_table(Path(path), TableRequest(column_roles(formula, roles)))
-    model = mq.MixedLogit(formula, data, random=dict.fromkeys("abc", "normal"), **roles)
+    read = time.perf_counter()
+    pd.read_csv(path)
     built = time.perf_counter()
-    fit = model.fit(progress=False)
-    return built - start, time.perf_counter() - built, fit.evaluations
+    fit = mq.MixedLogit(formula, data, random=dict.fromkeys("abc", "normal"), **roles).fit(progress=False)
+    return read - start, time.perf_counter() - built, fit.evaluations, built - read
 fit({small!r})
 print(*fit({path!r}))
 """
@@ -35,9 +36,9 @@ def main():
         small = paths.pop(200)
         for people, path in paths.items():
             _, peak, printed = in_new_process(SCRIPT.format(small=small, path=path))
-            reading, fitting, evaluations = map(float, printed[0].split())
+            reading, fitting, evaluations, peer = map(float, printed[0].split())
             print(
-                f"{people:,} people: reading {reading:.2f} s, fit {fitting:.2f} s, "
+                f"{people:,} people: reading {reading:.2f} s (pandas {peer:.2f} s), fit {fitting:.2f} s, "
                 f"{fitting / evaluations * 1e9:.0f} ns a node, peak {peak:.0f} MB"
             )
         code = SCRIPT.format(small=small, path=paths[10_000])

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
+from mlquad import __version__
 from mlquad.cli import fit_commands, rule_command
 from mlquad.support.files import require_writable
 
@@ -28,6 +29,21 @@ fit.command()(fit_commands.probit)
 fit.command()(fit_commands.glmm)
 app.add_typer(fit, name="fit")
 app.command()(rule_command.rule)
+
+
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"mlquad {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
 
 
 @app.command()

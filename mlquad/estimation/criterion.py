@@ -2,11 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from mlquad.estimation.integrands.interface import UnitIntegrand
+from mlquad.estimation.integrands.interface import Nodes, UnitIntegrand
 from mlquad.estimation.optimise.weighting import Weighting
 from mlquad.estimation.parameters.constraints import Constraints
 from mlquad.support.checks import Array
+from mlquad.support.meter import Meter
+
+
+class Search(NamedTuple):
+    """One step of GMM: the minimum of m' matrix m, on the nodes of these batches of units."""
+
+    batches: list[tuple[Array, Nodes]]
+    matrix: Array
+    start: Array  # in the free coordinates
+    meter: Meter
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,3 +32,5 @@ class Criterion:
     subjects: Array | None = None  # each unit's, if several units belong to one independent subject
     # From theta, and its standard errors once it has settled: why it is on its way to infinity, if it is.
     runaway: Callable[[Array, Array | None], str | None] | None = None
+    # A model's own way to that minimum, which the engine then checks.
+    search: Callable[[Search], Array] | None = None

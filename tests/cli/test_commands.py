@@ -158,3 +158,7 @@ def test_two_levels_equal_the_python_fits(tmp_path):
         pd.testing.assert_series_equal(
             mq.load_fit(tmp_path / "fit.json").params, model.fit().params, atol=1e-4
         )
+
+
+def test_version():
+    assert CliRunner().invoke(app, ["--version"]).output == f"mlquad {mq.__version__}\n"

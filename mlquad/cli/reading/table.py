@@ -7,6 +7,7 @@ import pandas as pd
 from mlquad.cli.reading import text
 from mlquad.cli.reading.delimited import read_delimited
 from mlquad.cli.reading.excel import read_excel
+from mlquad.cli.reading.plain_numbers import read_plain_numbers
 from mlquad.cli.reading.request import TableRequest
 from mlquad.cli.reading.stata import read_stata
 from mlquad.cli.reading.workbooks import XLS, XLSX
@@ -28,6 +29,8 @@ def read_table(path: Path, request: TableRequest) -> pd.DataFrame:
         ".dta" in map(str.lower, path.suffixes) and raw[1:3] in (b"\x01\x01", b"\x02\x01")
     ):
         return read_stata(path, raw, request)
+    if (frame := read_plain_numbers(raw, request)) is not None:
+        return frame
     content = text.decoded(raw, request.encoding, request.notices)
     del raw
     return read_delimited(path, content, request)

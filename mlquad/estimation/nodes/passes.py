@@ -169,6 +169,15 @@ class Runner:
             self._overrun = max(self._overrun, 1.5 * overrun)
         return totals
 
+    def batches(self, design: Design, theta: Array) -> list[tuple[Array, Nodes]]:
+        """The units and nodes that a pass would have, for an integrand of one level."""
+        found = []
+        for tier in design.tiers:
+            for run in task_runs(self.integrand.work[tier.units], self.size(design.source, tier.level)):
+                task = _PassTask(_cut_down(design, tier, run), run.start, 0, theta, False, theta)
+                found.append((tier.units[run], _nodes_of(self._workers.shared, task)(theta)))
+        return found
+
     def _children(self, units: Array) -> int:
         level = self.integrand.inner_level
         return 0 if level is None else int(level.counts(units).sum())

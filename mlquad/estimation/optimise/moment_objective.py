@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mlquad.estimation.criterion import Criterion
+from mlquad.estimation.criterion import Criterion, Search
 from mlquad.estimation.integrands.interface import NotFiniteError
 from mlquad.estimation.nodes.passes import Runner
 from mlquad.estimation.nodes.totals import Totals
@@ -95,6 +95,10 @@ class MomentObjective(Objective):
         def minimise(matrix: Array, start: Array) -> Optimum:
             start = self._with_linear_solved(matrix, start)
             self._use(matrix, start)
+            if (search := self.criterion.search) is not None:
+                batches = self.runner.batches(self.design, start)
+                start = search(Search(batches, matrix / self._divisor, start, self.runner.meter))
+                self._use(matrix, start)
             return maximise(self, start, tolerance, **options)
 
         optimum = self._steps.run(theta, self._pass(theta), minimise)

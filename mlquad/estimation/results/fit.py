@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from mlquad.estimation.optimise.covariance import standard_errors
-from mlquad.estimation.results import storage
+from mlquad.estimation.results import hypotheses, storage
 from mlquad.estimation.results.summary import Summary, summarise
 from mlquad.support import checks
 from mlquad.support.checks import Array, Frozen
@@ -55,7 +55,8 @@ class Fit(Frozen):
     optimiser failed or was stopped, the maximum is not unique or not finite, or the tolerance was missed;
     `notes` says which.
 
-    Likelihood fits have `llf`, `llf_error`, `llf_obs`, `aic` and `bic`. GMM fits have `objective`,
+    Likelihood fits have `llf`, `llf_error`, `llf_obs`, `aic` and `bic`. Choice models have `llnull`, the
+    log-likelihood of equal shares, and McFadden's `prsquared`, 1 - llf / llnull. GMM fits have `objective`,
     `j_statistic`, `j_df` and `j_pvalue`. Whatever does not apply is NaN.
 
     >>> data = mq.simulate_choices({"x": 1.0, "sd.x": 0.5}, people=500, seed=0)
@@ -78,6 +79,8 @@ class Fit(Frozen):
         self.llf = statistics.get("llf", np.nan)
         self.aic = 2 * record.free_parameters - 2 * self.llf
         self.bic = float(record.free_parameters * np.log(self.nobs) - 2 * self.llf)
+        self.llnull = record.specification.get("llnull", np.nan)
+        self.prsquared = 1 - self.llf / self.llnull
         self.objective = statistics.get("objective", np.nan)
         self.j_statistic = statistics.get("j_statistic", np.nan)
         self.j_df = statistics.get("j_df", np.nan)
@@ -153,8 +156,37 @@ class Fit(Frozen):
         self._record.error()
         storage.write(path, vars(self._record))
 
+    def wald_test(self, hypothesis: hypotheses.Hypothesis) -> hypotheses.ChiSquaredTest:
+        """r' (R V R')^-1 r for restrictions r with slopes R, where V is `cov_params()`.
+
+        `hypothesis` is a name or a list of names that are zero; or a mapping from names to values or to other
+        names; or a function of `params` whose values are zero. The result has `statistic`, `df`, `pvalue`,
+        the statistic's integration `error`, the `pvalue_range` that this leaves, and `notes`.
+
+        >>> data = mq.simulate_choices({"walk": -1.0, "wait": -1.0}, people=200, seed=0)
+        >>> fit = mq.MixedLogit("choice ~ walk + wait", data, case="case", alternative="alt").fit()
+        >>> fit.wald_test({"walk": "wait"}).pvalue > 0.01, fit.wald_test(["walk", "wait"]).df
+        (True, 2)
+        """
+        function = hypotheses.restrictions(hypothesis, list(self._record.names))
+        return hypotheses.wald_test(self, function(self._record.params), self._slopes(function))
+
+    def lr_test(self, restricted: "Fit") -> hypotheses.ChiSquaredTest:
+        """2 (llf - restricted.llf), for a fit of a special case of this model to the same data.
+
+        The result is like `wald_test`'s. Its `error` is twice the sum of both `llf_error`s, and it warns if
+        that decides whether the p-value is below 0.05.
+        """
+        if not isinstance(restricted, Fit):
+            raise TypeError(f"restricted must be a fit, got {type(restricted).__name__}")
+        df = self._record.free_parameters - restricted._record.free_parameters
+        return hypotheses.likelihood_ratio_test(self, restricted, df)
+
     def _derived(self, names: Sequence[str], function: Callable[[Array], Array]) -> pd.DataFrame:
         """Smooth functions of the parameters, with errors by the delta method."""
+        return self._with_errors(pd.Index(names), function(self._record.params), self._slopes(function))
+
+    def _slopes(self, function: Callable[[Array], Array]) -> Array:
         params = self._record.params
         covariance = self._record.covariance
         is_known = np.isfinite(np.diag(covariance))
@@ -169,8 +201,13 @@ class Fit(Frozen):
 
         # Steps are small beside the estimate too, so that they cross no pole or boundary at zero.
         steps = 1e-5 * np.minimum(sizes, np.maximum(np.abs(params), 1e-3 * sizes))[moving]
-        slopes = np.zeros((len(names), len(params)))
+        slopes = np.zeros((len(estimates), len(params)))
         slopes[:, moving] = central_slopes(of_moving, params[moving], steps, estimates.shape).T
+        return slopes
+
+    def _with_errors(self, index: pd.Index, estimates: Array, slopes: Array) -> pd.DataFrame:
+        covariance = self._record.covariance
+        is_known = np.isfinite(np.diag(covariance))
         errors = standard_errors(slopes @ np.where(np.isfinite(covariance), covariance, 0) @ slopes.T)
         errors[(slopes[:, ~is_known] != 0).any(axis=1)] = np.inf
         table = {
@@ -178,7 +215,7 @@ class Fit(Frozen):
             "bse": errors,
             "integration_error": np.abs(slopes) @ self._record.error(),
         }
-        return pd.DataFrame(table, index=list(names))
+        return pd.DataFrame(table, index=index)
 
     def __repr__(self) -> str:
         status = "converged" if self.converged else "NOT converged"

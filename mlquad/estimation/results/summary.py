@@ -49,6 +49,8 @@ def _facts(fit: Any) -> dict[str, str]:
     if not math.isnan(fit.llf):
         error = f" +/- {fit.llf_error:.2g}" if fit.llf_error > 0 else ""
         facts["Log-likelihood"] = f"{fit.llf:.4f}{error}, AIC {fit.aic:.1f}, BIC {fit.bic:.1f}"
+    if not math.isnan(fit.prsquared):
+        facts["Equal shares"] = f"{fit.llnull:.4f}, so rho-squared is {fit.prsquared:.4f}"
     if not math.isnan(fit.objective):
         facts["GMM objective"] = f"{fit.objective:.6g} ({specification['weighting']})"
     if fit.j_df > 0:

@@ -88,6 +88,7 @@ class BLP(Frozen):
         J: float | None = None,
         sigma: float | None = None,
         *,
+        method: str = "fixed-point",
         index_set: str = "sparse",
         tol: float = 0.1,
         weighting: str = "two-step",
@@ -104,9 +105,15 @@ class BLP(Frozen):
 
         Without `inner`, it uses the agents' nodes if there are any, and otherwise adds Sobol nodes until `tol`
         is met. A rule's nodes are crossed with the agents' demographics. `weighting` is "one-step",
-        "two-step" or "iterated". The other keywords are those of `MixedLogit.fit`.
+        "two-step" or "iterated". `method` is "fixed-point", which inverts the shares at every step, or "mpec",
+        which makes them constraints. The other keywords are those of `MixedLogit.fit`.
         """
         arguments = dict(locals())
+        specification = self._specification
+        if checks.one_of("method", method, ("fixed-point", "mpec")) == "mpec":
+            if J is not None and index_set == "sparse":
+                raise ValueError("method='mpec' needs one set of nodes for each market; use index_set='full'")
+            specification = specification | {"method": method}
         data = self._data
         agents = self._agents
         if inner is not None or J is not None:
@@ -114,7 +121,7 @@ class BLP(Frozen):
             agents = (
                 agents._replace(nodes=None) if agents.demographics.size else Agents.one_each(len(data.labels))
             )
-        estimand = DemandEstimand(data, agents, self._loadings, weighting, self._specification)
+        estimand = DemandEstimand(data, agents, self._loadings, weighting, specification)
         clusters = None if cluster is None else frames.coded(data.frame, cluster)[0][data.by_market]
         return fit_estimand(estimand, Options.among(arguments, clusters=clusters, centre=False))
 

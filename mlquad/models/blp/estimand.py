@@ -16,6 +16,7 @@ from mlquad.estimation.refine.estimate import Estimate
 from mlquad.models.blp.loadings import Loadings
 from mlquad.models.blp.market_data import Agents, MarketData
 from mlquad.models.blp.moments import DemandMoments
+from mlquad.models.blp.mpec import Mpec
 from mlquad.models.blp.results import BLPFit
 from mlquad.models.boundary import boundary_notes
 from mlquad.support.checks import Array
@@ -33,6 +34,7 @@ class DemandEstimand(Estimand[BLPFit]):
         weighting: str,
         specification: dict[str, Any],
     ) -> None:
+        self._mpec: Mpec | None = None
         self.data = data
         self.specification = specification
         self._loadings = loadings
@@ -66,11 +68,16 @@ class DemandEstimand(Estimand[BLPFit]):
 
     def criterion(self, constraints: Constraints) -> Criterion:
         weighting = replace(self._weighting, linear=constraints.free_within("beta"))
-        return replace(super().criterion(constraints), weighting=weighting)
+        if self.specification.get("method") == "mpec" and len(self._loadings.columns):
+            assert isinstance(self.integrand, DemandMoments)
+            self._mpec = Mpec(self.integrand, constraints)
+        return replace(super().criterion(constraints), weighting=weighting, search=self._mpec)
 
     def notes(self, found: Estimate, constraints: Constraints) -> list[str]:
         covariance = self._loadings.covariance
         notes = self.data.notes + boundary_notes(self.parameters, covariance, found)
+        if self._mpec is not None:
+            notes.append(self._mpec.note())
         if not self._has_own_nodes:
             return notes
         notes.append(

@@ -132,16 +132,21 @@ class DemandMoments(UnitIntegrand):
             found.evaluations += sum(spent for _, spent in solved)
         return found
 
+    def taste_terms(self, market: MarketBatch) -> tuple[Array, Array]:
+        """What each nonlinear parameter multiplies: (markets, products, P) and (markets, P, agents)."""
+        x = self.products.random[market.rows]
+        return x[..., self._loadings.columns], market.features[:, self._loadings.features]
+
+    def shares_in_tastes(self, market: MarketBatch, inside: Array, weighted: Array) -> Array:
+        """d share / d theta at given mean utilities, (markets, products, P)."""
+        x, features = self.taste_terms(market)
+        return x * (weighted @ features.mT) - weighted @ (features * (x.mT @ inside)).mT
+
     def _delta_slopes(self, market: MarketBatch, delta: Array) -> Array:
         """d delta / d theta, by the implicit function theorem."""
         inside = probabilities(delta, market.mu)[0]
-        x = self.products.random[market.rows]
         weighted = inside * market.weights[:, None]
-        features = market.features[:, self._loadings.features]
-        expected = (x.mT @ inside)[:, self._loadings.columns]
-        in_theta = (
-            x[..., self._loadings.columns] * (weighted @ features.mT) - weighted @ (features * expected).mT
-        )
+        in_theta = self.shares_in_tastes(market, inside, weighted)
         try:
             return -np.linalg.solve(share_slopes(inside, weighted, market.is_real), in_theta)
         except np.linalg.LinAlgError:

@@ -107,6 +107,9 @@ class ChoiceData:
             "constants": constants,
             "individual": individual or None,
             "reference": self.alternatives[self.reference] if constants or individual else None,
+            "llnull": -float(
+                self.weights.repeat(np.diff(layout.unit_starts)) @ np.log(np.diff(layout.case_starts))
+            ),
             "units": None if panel is None else f"{len(layout.labels):,} people",
         }
 
@@ -260,10 +263,11 @@ class ChoiceData:
             if not self.layout.is_same_within_cases(self._columns.stored(name).to_numpy())
         ]
 
-    def case_labels(self) -> pd.Index:
-        if self.panel is None:
-            return self.layout.labels
-        firsts = self.layout.frame.iloc[self.layout.sorter[self.layout.case_starts[:-1]]]
+    def case_labels(self, layout: Layout | None = None) -> pd.Index:
+        layout = layout or self.layout
+        if self.panel is None or self.panel not in layout.frame.columns:
+            return layout.labels
+        firsts = layout.frame.iloc[layout.sorter[layout.case_starts[:-1]]]
         columns = [self.case] if self.panel == self.case else [self.panel, self.case]
         return pd.MultiIndex.from_frame(firsts[columns])
 

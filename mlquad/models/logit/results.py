@@ -9,15 +9,19 @@ import pandas as pd
 
 from mlquad.compiler.kernels import aligned, in_blocks
 from mlquad.compiler.lane_math import WIDTH
-from mlquad.estimation.nodes.posterior_means import Conditioning, unit_means
-from mlquad.estimation.results.fit import Fit
+from mlquad.estimation.nodes.batching import task_runs
+from mlquad.estimation.nodes.posterior_means import Conditioning, Summand, unit_means
+from mlquad.models.choice.layout import Layout
+from mlquad.models.choice.results import ChoiceFit
 from mlquad.models.logit.kernel import mean_probabilities
 from mlquad.models.logit.wtp import WillingnessToPay
 from mlquad.support import checks
+from mlquad.support.arrays import rows_of
 from mlquad.support.checks import Array
+from mlquad.support.streams import Stream
 
 
-class MixedLogitFit(Fit):
+class MixedLogitFit(ChoiceFit):
     """A `Fit` that also predicts, and gives conditional coefficients and willingness to pay."""
 
     def predict(self, data: Any = None, *, conditional: bool = False, atol: float = 1e-3) -> pd.Series:
@@ -26,10 +30,65 @@ class MixedLogitFit(Fit):
         It averages over the population's coefficients. With `conditional=True` it averages over those of
         each person, given that person's choices in the fitted data. A deviation `within` people is drawn anew.
         """
-        logit, theta, proposal, _ = self._state
-        choices = logit.choices
-        likelihood = logit.integrand
+        choices = self._state.estimand.choices
         whole, layout, x, offset = choices.on(data)
+        summand = self._probabilities(self._state.theta, layout, x, offset)
+        starts = layout.case_starts[layout.unit_starts]
+        return choices.spread_out(whole, layout, self._means(summand, starts, layout, conditional, atol))
+
+    def logsums(self, data: Any = None, *, conditional: bool = False, atol: float = 1e-3) -> pd.Series:
+        """Each case's E log sum_j exp(x_j' b), within `atol`. The arguments are those of `predict`.
+
+        It is the expected best utility, up to a constant. Its change between two data sets, over minus a fixed price
+        coefficient, is the change in consumer surplus.
+        """
+        logit, theta, _, _ = self._state
+        _, layout, x, offset = logit.choices.on(data)
+
+        def summand(units: Array, points: Array, weights: Array) -> Array:
+            cases = rows_of(layout.unit_starts, units)
+            owners = np.arange(len(units)).repeat(np.diff(layout.unit_starts)[units])
+            coefficients = logit.tastes.coefficients(theta, points)[owners]
+            firsts, counts = layout.case_starts[cases], np.diff(layout.case_starts)[cases]
+            sums = np.full(weights[owners].shape, -np.inf)
+            for place in range(counts.max()):
+                rows = firsts + np.minimum(place, counts - 1)
+                utilities = (x[rows, None] @ coefficients)[:, 0] + offset[rows, None]
+                sums = np.where((place < counts)[:, None], np.logaddexp(sums, utilities), sums)
+            return (sums * weights[owners]).sum(axis=1)
+
+        means = self._means(summand, layout.unit_starts, layout, conditional, atol)
+        return pd.Series(means, logit.choices.case_labels(layout), name="logsum")
+
+    def _means(
+        self, summand: Summand, starts: Array, layout: Layout, conditional: bool, atol: float
+    ) -> Array:
+        logit, theta, proposal, _ = self._state
+        given = None
+        if conditional:
+            given = Conditioning(logit.integrand, theta, proposal, logit.choices.sources_for(layout))
+        return unit_means(summand, starts, logit.measure, checks.positive("atol", atol), given)
+
+    def _chances(self, theta: Array, x: Array, offset: Array, stream: Stream, size: int) -> Array:
+        logit = self._state.estimand
+        layout = logit.choices.layout
+        summand = self._probabilities(theta, layout, x, offset)
+        counts = np.diff(layout.unit_starts)
+        # A person's cases share their nodes.
+        size = 1 if logit.measure is None else size << int(np.log2(counts.mean()))
+        parts = []
+        for run in task_runs(counts, size):
+            units = np.arange(run.start, run.stop)
+            points = (
+                np.empty((len(units), 0, 1))
+                if logit.measure is None
+                else self._nodes(logit.measure, stream, run, size).mT
+            )
+            parts.append(summand(units, points, np.full((len(units), size), 1 / size)))
+        return np.concatenate(parts)
+
+    def _probabilities(self, theta: Array, layout: Layout, x: Array, offset: Array) -> Summand:
+        logit = self._state.estimand
         # Against each case's first row, one utility is zero, so the denominator cannot underflow.
         firsts = layout.case_starts[layout.cases]
         gaps = x - x[firsts]
@@ -54,14 +113,7 @@ class MixedLogitFit(Fit):
             )
             return out
 
-        given = (
-            Conditioning(likelihood, theta, proposal, choices.sources_for(layout)) if conditional else None
-        )
-        return choices.spread_out(
-            whole,
-            layout,
-            unit_means(summand, starts, logit.measure, checks.positive("atol", atol), given),
-        )
+        return summand
 
     def conditional_coefficients(self) -> pd.DataFrame:
         """Each person's mean coefficients given their choices, within 1% of the spread of those in the population."""
