@@ -135,7 +135,9 @@ def _fit(model: Callable[..., Any], arguments: dict[str, Any]) -> None:
         arguments["individual"] = arguments["individual"] or ()
     reading = {name: arguments.pop(name) for name in ("encoding", "decimal", "sheet")}
     roles, optional = column_roles(formula, arguments)
-    request = TableRequest(roles, optional=optional, **reading)
+    request = TableRequest(
+        roles, orders_labels=arguments.get("family") == "ordinal", optional=optional, **reading
+    )
     options = {name: arguments.pop(name) for name in _FIT_OPTIONS if name in arguments}
     options["fixed"] = _assignments("--fix", "NAME=VALUE, such as sd.price=0", arguments.pop("fix"), float)
     options["tied"] = _tied_groups(arguments.pop("tie"))

@@ -65,7 +65,11 @@ class Options:
 
 def _checked_rules(given: Any, integrand: UnitIntegrand) -> tuple[Hierarchy | None, Hierarchy | None]:
     level = integrand.inner_level
-    if not isinstance(given, list | tuple) or level is None or not level.takes_any_rule:
+    if isinstance(given, list | tuple) and level is not None and not level.takes_any_rule:
+        raise TypeError(
+            "inner must be one rule, for the outer level; this model chooses its inner level's nodes"
+        )
+    if not isinstance(given, list | tuple) or level is None:
         return _checked_rule(
             given, integrand.dim, integrand.measure, "" if level is None else " at its outer level"
         ), None

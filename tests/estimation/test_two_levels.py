@@ -20,11 +20,12 @@ U, V = GRID[:, None, None], GRID[:, None]
 
 def joint_logs(by_row, outer, inner):
     """From log phi (u, v, rows): each unit's log weights of u (u, units), and each child's of v given u."""
-    by_child = by_row @ np.eye(inner.max() + 1)[inner] + LOG_WEIGHTS[:, None]
+    log_weights = special.log_softmax(-(np.linspace(-6, 6, len(by_row)) ** 2) / 2)[:, None]
+    by_child = by_row @ np.eye(inner.max() + 1)[inner] + log_weights
     integrals = special.logsumexp(by_child, axis=1)
     parents = np.zeros(inner.max() + 1, int)
     parents[inner] = outer
-    by_unit = integrals @ np.eye(outer.max() + 1)[parents] + LOG_WEIGHTS[:, None]
+    by_unit = integrals @ np.eye(outer.max() + 1)[parents] + log_weights
     return by_unit, by_child - integrals[:, None]
 
 
@@ -357,3 +358,15 @@ def test_published_models(name, data, read, references):
     params = pd.Series(reference["params"])
     assert fit.converged and abs(fit.llf - reference["llf"]) < 0.03
     assert (abs(fit.params[params.index] - params) < 0.04 * fit.bse[params.index]).all()
+
+
+def test_a_new_inner_groups_mean_count_has_its_lognormal_factor(pupils):
+    fit = mq.GLMM("count ~ x + (1 | school/class)", pupils, "poisson").fit(tol=0.01)
+    a, b, outer, inner = fit.params
+    v = np.linspace(-6, 6, 101)[:, None]  # Large counts make narrow posteriors.
+    eta = a + b * pupils["x"].to_numpy() + outer * v[..., None]
+    posterior = posterior_of_rows(
+        stats.poisson.logpmf(pupils["count"], np.exp(eta + inner * v)), *ids(pupils)
+    )
+    expected = (posterior * np.exp(eta + inner**2 / 2)).sum(axis=(0, 1))
+    assert_allclose(fit.predict(conditional="school"), expected, rtol=2e-3, atol=2e-3 * expected.mean())

@@ -15,6 +15,7 @@ class TableRequest:
     encoding: str | None = None
     decimal: str | None = None
     sheet: str | None = None
+    orders_labels: bool = False  # Value labels then make ordered factors.
     optional: set[str] = field(
         default_factory=set
     )  # of `columns`, read only if the header has exactly that name

@@ -58,6 +58,10 @@ def read_stata(path: Path, raw: bytes, request: TableRequest) -> pd.DataFrame:
         else:
             columns[name] = column.by_codes() if suffix == CODES else column.by_default(request.notices)
     texts = {name: column for name, column in columns.items() if isinstance(column, cells.Stored)}
+    if request.orders_labels:
+        columns |= {
+            name: each.as_ordered() for name, each in columns.items() if isinstance(each, pd.Categorical)
+        }
     return pd.DataFrame(columns | dict(cells.typed(texts, index, request).items()), index=index)
 
 

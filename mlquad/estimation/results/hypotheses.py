@@ -62,7 +62,7 @@ def restrictions(hypothesis: Hypothesis, names: list[str]) -> Callable[[Array], 
 def wald_test(fit: Any, values: Array, slopes: Array) -> ChiSquaredTest:
     """`slopes` are those of the restrictions' `values` in the parameters."""
     _warn_unless_converged(fit)
-    is_used = slopes.any(axis=0)
+    is_used = np.abs(slopes).sum(axis=0) > 0
     slopes = slopes[:, is_used]
     covariance = fit.cov_params().to_numpy()[np.ix_(is_used, is_used)]
     if not np.isfinite(covariance).all():

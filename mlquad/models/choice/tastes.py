@@ -97,6 +97,19 @@ class Tastes:
             values[:, column] = self._linked(column, values[:, column])
         return values
 
+    def own_means(self, theta: Array, points: Array) -> Array:
+        """The `values` at a person's coordinates, averaged over any deviation within people."""
+        values = self.mixing.indices(theta, np.pad(points, [(0, 0), (0, len(self.within)), (0, 0)]))
+        widths = np.linalg.norm(self.mixing.loadings(theta)[:, len(self.kinds) :], axis=1)
+        for column, kind in self.kinds.items():
+            centres = values[:, column]
+            values[:, column] = (
+                _moments(kind, centres, widths[column])[0]
+                if widths[column]
+                else self._linked(column, centres)
+            )
+        return values
+
     def coefficients(self, theta: Array, points: Array) -> Array:
         """What multiplies each attribute in the utility."""
         values = self.values(theta, points)
@@ -248,7 +261,8 @@ class Tastes:
                 )
         if self.within:
             notes.append(
-                "sd_within is that of a normal deviation for each choice, around the person's own value."
+                "sd_within is that of a normal deviation for each choice, around the person's own value. A "
+                "coefficient's moments include it."
             )
         if self.price is not None:
             notes.append(

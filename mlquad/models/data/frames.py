@@ -49,7 +49,7 @@ def _from_polars(series: Any) -> Any:
     # polars' own to_pandas needs pyarrow, and its to_numpy does not take every type.
     kind = type(series.dtype).__name__
     if kind == "Enum":
-        return pd.Categorical(series.to_numpy(), categories=series.dtype.categories.to_list())
+        return pd.Categorical(series.to_numpy(), categories=series.dtype.categories.to_list(), ordered=True)
     if kind == "Categorical":
         return pd.Categorical(series.to_numpy())
     if re.fullmatch(r"U?Int(8|16|32|64)|Float(32|64)|Boolean|String|Date|Datetime|Duration", kind):

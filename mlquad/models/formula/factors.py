@@ -126,4 +126,4 @@ def cut(
         positions[np.asarray(x) == edges[0 if right else -1]] = 0 if right else len(edges) - 2
     if (is_outside := (positions < 0) | (positions >= len(edges) - 1)).any():
         raise ValueError(f"{np.asarray(x)[is_outside][0]:g} lies in none of the intervals")
-    return pd.Series(pd.Categorical.from_codes(positions, labels))
+    return pd.Series(pd.Categorical.from_codes(positions, labels, ordered=True))

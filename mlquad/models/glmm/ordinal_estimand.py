@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from mlquad.estimation.options import Options
 from mlquad.estimation.parameters.constraints import Constraints
 from mlquad.models.data import frames
 from mlquad.models.glmm.cuts import bound_rows, starting_cuts
 from mlquad.models.glmm.estimand import GLMMEstimand
 from mlquad.support.checks import Array
+from mlquad.support.meter import Meter
 
 
 class OrdinalEstimand(GLMMEstimand):
@@ -22,6 +24,21 @@ class OrdinalEstimand(GLMMEstimand):
                     f"{' and '.join(tied)} cannot be tied, since a category lies between; merge categories"
                 )
         super().check(constraints)
+
+    def default_start(self, constraints: Constraints, options: Options, meter: Meter) -> Array:
+        """Cuts that the user's start leaves open keep their order around the others."""
+        params = self.parameters.report(super().default_start(constraints, options, meter))
+        given = constraints.completed(self.parameters.named_values(options.start, "start"))
+        cuts, known = (
+            self.parameters.part(each, "fixed")[self.data.fixed_columns :] for each in (params, given)
+        )
+        if (is_known := ~np.isnan(known)).any():
+            cuts += np.interp(cuts, cuts[is_known], (known - cuts)[is_known])
+        return self.parameters.from_report(params)
+
+    def objection(self, theta: Array, constraints: Constraints, meter: Meter) -> str | None:
+        cuts = self.parameters.part(theta, "fixed")[self.data.fixed_columns :]
+        return "the cuts of start must increase" if (np.diff(cuts) <= 0).any() else None
 
     def _first_guess(self, x: Array, constraints: Constraints) -> tuple[Array, float]:
         data = self.data

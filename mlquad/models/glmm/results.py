@@ -112,10 +112,16 @@ class GLMMFit(Fit):
         by_group = np.argsort(groups, kind="stable")
         starts = frames.starts_of(groups[by_group])
 
+        # The effects of a new inner group add up to one normal variable, which needs no random nodes.
+        is_known = self._state.estimand.data.level_of <= level
+        unknown = np.linalg.norm(loadings[:, ~is_known], axis=1)
+        loadings = loadings[:, is_known]
+
         def summand(units: Array, points: Array, weights: Array) -> Array:
             rows = by_group[rows_of(starts, units)]
             own = np.arange(len(units)).repeat(np.diff(starts)[units])
-            means = self._mean(eta[rows, None] + np.einsum("rd,rdm->rm", loadings[rows], points[own]))
+            centres = eta[rows, None] + np.einsum("rd,rdm->rm", loadings[rows], points[own])
+            means = _population_mean(self._mean, centres, unknown[rows, None], reach=4.5, step=0.9)
             shares = weights[own].reshape(*means.shape[:2], *[1] * (means.ndim - 2))
             return np.where(shares > 0, means * shares, 0).sum(axis=1)
 
@@ -126,9 +132,11 @@ class GLMMFit(Fit):
         return means[np.argsort(by_group)]
 
 
-def _population_mean(mean: Any, eta: Array, sd: Array) -> Array:
+def _population_mean(mean: Any, eta: Array, sd: Array, reach: float = 9, step: float = 0.25) -> Array:
     """E mean(eta + sd x) for standard normal x. The trapezoid rule converges geometrically on such integrands."""
-    grid = np.arange(-9 - sd.max(), 9 + sd.max(), 0.25 / max(sd.max(), 1))
+    if not sd.any():
+        return mean(eta)
+    grid = np.arange(-reach - sd.max(), reach + sd.max(), step / max(sd.max(), 1))
     weights = np.exp(-(grid**2) / 2)
     with np.errstate(over="ignore"):
         return (

@@ -124,9 +124,9 @@ class MixedLogitFit(ChoiceFit):
         columns = range(len(tastes.names))
         spreads = np.array([tastes.moments(self._record.params, column)[1] or np.inf for column in columns])
         means = unit_means(
-            lambda units, points, weights: (tastes.values(theta, points) @ weights[..., None])[..., 0],
+            lambda units, points, weights: (tastes.own_means(theta, points) @ weights[..., None])[..., 0],
             np.arange(count + 1),
-            logit.measure,
+            likelihood.measure,
             lambda means: np.maximum(0.01 * spreads, 1e-3 * np.abs(means)),
             Conditioning(likelihood, theta, proposal, np.arange(count)),
         )

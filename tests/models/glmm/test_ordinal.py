@@ -1,10 +1,13 @@
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special
+from typer.testing import CliRunner
 
 import mlquad as mq
+from mlquad.cli.commands import app
 
 LEVELS = ["poor", "fair", "good", "best"]
 
@@ -49,7 +52,7 @@ def test_labels_keep_their_order(ratings, by_number):
 
 @pytest.mark.parametrize("dtype", [object, "string", "category"])
 def test_text_without_an_order_is_refused_with_the_remedy(dtype, ratings):
-    with pytest.raises(ValueError, match=r"ordered\(text, levels="):
+    with pytest.raises(ValueError, match=r"ordered\(column, levels="):
         mq.GLMM("text ~ x + (1 | judge)", ratings.astype({"text": dtype}), "ordinal")
 
 
@@ -87,3 +90,25 @@ def test_two_categories_are_the_binomial(ratings):
 def test_regressors_that_rule_out_a_maximum_are_refused(regressor, message, ratings):
     with pytest.raises(ValueError, match=message):
         mq.GLMM(f"y ~ x + {regressor} + (1 | judge)", ratings, "ordinal").fit()
+
+
+def test_intervals_and_enums_have_an_order(ratings, by_number):
+    enum = pl.from_dict(ratings.to_dict("list")).with_columns(pl.col("text").cast(pl.Enum(LEVELS)))
+    for outcome, data in [("cut(y, c(-1, 0, 1, 2, 3))", ratings), ("text", enum)]:
+        assert_allclose(
+            mq.GLMM(f"{outcome} ~ x + (1 | judge)", data, "ordinal").fit().params, by_number.params
+        )
+
+
+def test_value_labels_keep_the_order_of_their_codes(ratings, by_number, tmp_path):
+    ratings.to_stata(tmp_path / "data.dta", value_labels={"y": dict(enumerate(LEVELS))})
+    flags = ["--formula=y ~ x + (1 | judge)", "--family=ordinal", f"--output={tmp_path / 'fit.json'}"]
+    CliRunner().invoke(app, ["fit", "glmm", str(tmp_path / "data.dta"), *flags], catch_exceptions=False)
+    assert_allclose(mq.load_fit(tmp_path / "fit.json").params, by_number.params, rtol=1e-4)
+
+
+def test_other_cuts_make_room_for_a_start(ratings, by_number):
+    model = mq.GLMM("y ~ x + (1 | judge)", ratings, "ordinal")
+    assert_allclose(model.fit(start={"cut1": 2}).params, by_number.params, atol=0.005)
+    with pytest.raises(ValueError, match="cuts of start must increase"):
+        model.fit(start={"cut1": 2, "cut3": 1})

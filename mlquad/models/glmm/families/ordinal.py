@@ -69,10 +69,11 @@ class Ordinal(Family):
         except ValueError as error:
             if values.dtype.kind == "f":
                 raise
-            levels = ", ".join(repr(str(each)) for each in values.unique()[:12])
+            # A list that could be pasted would be in some order, and seldom the right one.
+            labels = ", ".join(sorted(repr(str(each)) for each in values.unique()[:12]))
             raise ValueError(
-                f"{error}, or else labels with an order. Make it an ordered Categorical, or write "
-                f"ordered({values.name}, levels=[{levels}]) ~ ... with the levels from lowest to highest"
+                f"{error}, or else labels with an order. Make it an ordered Categorical, or write the outcome as "
+                f"ordered(column, levels=[lowest, ..., highest]). Its labels include {labels}"
             ) from None
         _, firsts, codes = np.unique(numbers, return_index=True, return_inverse=True)
         return codes, pd.Index(np.asarray(values)[firsts])
