@@ -3,7 +3,7 @@ use_directory_urls: false
 theme:
   name: material
   font: false
-  features: [navigation.sections, content.code.copy]
+  features: [navigation.sections, toc.integrate, content.code.copy]
 hooks: [manual/site_hooks.py]
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences]
 validation:

@@ -1,12 +1,15 @@
 """Runs tasks on a user's executor or Dask client, sending the shared data to each worker only once."""
 
+import itertools
 import pickle
 import threading
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import cloudpickle
@@ -14,6 +17,8 @@ import cloudpickle
 # What this process holds as a worker, by token. A plain executor cannot be told to forget, so the oldest go.
 _HELD: dict[str, Any] = {}
 _MOST_HELD = 4
+_BUNDLES_A_THREAD = 3
+_LARGEST_BUNDLE = 64
 _LOCK = threading.Lock()
 
 
@@ -76,7 +81,8 @@ class Remote:
         except (TypeError, pickle.PicklingError) as error:
             raise TypeError(f"the integrand cannot be sent to other processes: {error}") from None
         if self._is_dask:
-            self._window = max(self._window, 4 * sum(executor.nthreads().values()))
+            self._bundle_count = _BUNDLES_A_THREAD * max(sum(executor.nthreads().values()), 2)
+            self._window = 2 * self._bundle_count
             self._supply_dask()
 
     def _supply_dask(self) -> None:
@@ -106,13 +112,31 @@ class Remote:
         return result
 
     def map(self, function: Callable[[Any, Any], Any], tasks: Iterable[Any]) -> Iterator[Any]:
-        calls = (_Call(self._token, function, task) for task in tasks)
-        return in_order(((call, self._submit(call)) for call in calls), self._window, self._result)
+        calls = (
+            _Call(self._token, partial(_each, function), bundle) for bundle in self._bundles(iter(tasks))
+        )
+        results = in_order(((call, self._submit(call)) for call in calls), self._window, self._result)
+        with closing(results):
+            for bundle in results:
+                yield from bundle
+
+    def _bundles(self, tasks: Iterator[Any]) -> Iterator[list[Any]]:
+        """Tasks are sized for threads. A scheduler spends about as long on one as a worker does."""
+        if not self._is_dask:
+            yield from ([task] for task in tasks)
+            return
+        while taken := list(itertools.islice(tasks, _LARGEST_BUNDLE * self._bundle_count)):
+            size = -(-len(taken) // self._bundle_count)
+            yield from (taken[first : first + size] for first in range(0, len(taken), size))
+
+
+def _each(function: Callable[[Any, Any], Any], shared: Any, tasks: list[Any]) -> list[Any]:
+    return [function(shared, task) for task in tasks]
 
 
 def in_order(
     submitted: Iterator[tuple[Any, Any]], window: int, result: Callable[[Any, Any], Any]
-) -> Iterator[Any]:
+) -> Generator[Any, None, None]:
     """Results of lazily submitted (task, future) pairs, with at most `window` of them held at once."""
     pending: deque[tuple[Any, Any]] = deque()
     try:

@@ -69,6 +69,7 @@ class Batch:
     coefficients: Array  # each unit's factor in the objective
     wants_derivatives: bool
     wants_curvature: bool = True  # Otherwise a likelihood may give scores alone, along a drift that is known.
+    wants_errors: bool = True  # Otherwise moments may leave out their deviations and bias.
     nodes_at: Callable[[Array], Nodes]  # centred nodes follow theta
     is_centred: bool
     drift: Array | None  # (n, dim, P): how they follow it, if known yet

@@ -33,6 +33,7 @@ class Design:
     stream: Stream | None = None
     proposal: Proposal | MixtureProposal | None = None
     wants_curvature: bool = True  # False if it only serves to judge another design's scores
+    wants_errors: bool = True  # False if only its Jacobian is used
 
 
 def tiers_by_combination(options: Options, outer: Hierarchy, inner: Hierarchy, everyone: Tier) -> list[Tier]:

@@ -4,6 +4,7 @@ W is divided by the mean of its diagonal in the moments' own metric, so that the
 in size and one optimiser serves both.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -73,10 +74,11 @@ class MomentObjective(Objective):
         correction = np.zeros((len(theta), len(theta)))
         steps = self._scale * self.precision ** (1 / 3)
         steps[theta + steps > self.bounds[1]] *= -1
+        design = replace(self.design, wants_errors=False)
         for k in set(range(len(theta))) - set(self._weighting.linear):
             try:
                 moved = self.runner.run(
-                    self.design, theta + np.diag(steps)[k], self._scale, wants_derivatives=True
+                    design, theta + np.diag(steps)[k], self._scale, wants_derivatives=True
                 )
             except NotFiniteError:
                 return None

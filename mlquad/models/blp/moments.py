@@ -118,7 +118,7 @@ class DemandMoments(UnitIntegrand):
             * batch.coefficients[:, None, None]
         )
         found.curvature = np.tensordot(instruments, slopes, ((0, 1), (0, 1)))
-        if nodes.groups > 1:
+        if nodes.groups > 1 and batch.wants_errors:
             parts = zip(
                 np.split(market.mu, nodes.groups, axis=-1),
                 np.split(market.weights * nodes.groups, nodes.groups, axis=-1),
@@ -140,7 +140,8 @@ class DemandMoments(UnitIntegrand):
     def shares_in_tastes(self, market: MarketBatch, inside: Array, weighted: Array) -> Array:
         """d share / d theta at given mean utilities, (markets, products, P)."""
         x, features = self.taste_terms(market)
-        return x * (weighted @ features.mT) - weighted @ (features * (x.mT @ inside)).mT
+        expected = (self.products.random[market.rows].mT @ inside)[:, self._loadings.columns]
+        return x * (weighted @ features.mT) - weighted @ (features * expected).mT
 
     def _delta_slopes(self, market: MarketBatch, delta: Array) -> Array:
         """d delta / d theta, by the implicit function theorem."""

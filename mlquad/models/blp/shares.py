@@ -12,6 +12,7 @@ from mlquad.support.checks import Array
 _MOST_ITERATIONS = 500
 _LONGEST_STEP = 8.0
 _ACCURACY = 1e-12
+_FARTHEST_TILT = 30.0
 
 
 class InversionError(ArithmeticError):
@@ -41,6 +42,33 @@ def share_slopes(inside: Array, weighted: Array, is_real: Array) -> Array:
     return slopes
 
 
+class _Tilted:
+    """Shares and their slopes near a point. A move of delta only rescales the odds there, which is cheap."""
+
+    def __init__(self, delta: Array, mu: Array, weights: Array) -> None:
+        self._anchor = delta.copy()
+        self._mu = mu
+        self._weights = weights
+        self._inside, self._outside = probabilities(delta, mu)
+
+    def at(self, delta: Array, markets: Array | slice) -> tuple[Array, Array, Array]:
+        """The shares, the outside good's, and E[p_j p_k] with the outside good as a last column k."""
+        if len(far := np.flatnonzero(np.abs(delta - self._anchor).max(axis=1) > _FARTHEST_TILT)):
+            self._anchor[far] = delta[far]
+            self._inside[far], self._outside[far] = probabilities(delta[far], self._mu[far])
+        inside, outside = self._inside[markets], self._outside[markets]
+        tilts = np.exp((delta - self._anchor)[markets])
+        inverses = 1 / (outside + (tilts[:, None] @ inside)[:, 0])
+        once = self._weights[markets] * inverses
+        twice = inside * (once * inverses)[:, None]
+        products = np.concatenate([twice @ inside.mT * tilts[:, None], twice @ outside[..., None]], axis=-1)
+        return (
+            tilts * (inside @ once[..., None])[..., 0],
+            (outside * once).sum(axis=-1),
+            products * tilts[..., None],
+        )
+
+
 def invert(observed: Array, mu: Array, weights: Array, start: Array | None = None) -> tuple[Array, int]:
     """The mean utilities that give the observed shares, which are 0 for padding, and the passes over `mu` it took.
 
@@ -63,14 +91,13 @@ def invert(observed: Array, mu: Array, weights: Array, start: Array | None = Non
     halvings = np.zeros(len(mu), dtype=int)
     active = np.arange(len(mu))
     passes = 0
+    tilted = _Tilted(delta, mu, weights)
     for _ in range(_MOST_ITERATIONS):
         own = slice(None) if len(active) == len(mu) else active
-        inside, outside = probabilities(delta[own], mu[own])
+        shares, rest, products = tilted.at(delta, own)
         real = is_real[own]
         passes += len(active)
-        weighted = inside * weights[own, None]
-        shares = np.where(real, weighted.sum(axis=-1), 1)
-        rest = (outside * weights[own]).sum(axis=-1)
+        shares = np.where(real, shares, 1)
         is_negative = (shares < 0).any(axis=1) | (rest < 0)
         if (is_negative & ~np.isfinite(norm[own])).any():
             market = active[(is_negative & ~np.isfinite(norm[own])).argmax()]
@@ -87,10 +114,8 @@ def invert(observed: Array, mu: Array, weights: Array, start: Array | None = Non
 
         better = active[is_better]
         worse = active[~is_done & ~is_better]
-        outside_slopes = (
-            np.where(real[..., None], (weighted @ outside[..., None]).mT, 0) / rest[:, None, None]
-        )
-        slopes = share_slopes(inside, weighted, real) / shares[..., None] + outside_slopes
+        outside_slopes = np.where(real[..., None], products[:, None, :, -1], 0) / rest[:, None, None]
+        slopes = np.eye(mu.shape[1]) - products[..., :-1] / shares[..., None] + outside_slopes
         # Where agents are all but certain, the slopes vanish; the ridge keeps the step finite.
         ridged = slopes[is_better] + 1e-14 * np.eye(mu.shape[1])
         newton = np.linalg.solve(ridged, residuals[is_better, :, None])[..., 0]
