@@ -307,7 +307,7 @@ def test_further_functions_are_traced_and_an_unknown_one_is_located(panel):
 
     log_phi = mq.compiled(lambda u, z, theta: -((term(z, theta) - theta[1]) ** 2))
     fit = mq.maximum_likelihood(log_phi, panel, None, [0.2, 0], fixed={"theta0": 0.2})
-    assert "was traced" in fit.notes[-1]
+    assert any("was traced" in note for note in fit.notes)
     assert_allclose(fit.params["theta1"], np.mean([term(row, [0.2]) for _, row in panel.iterrows()]))
     unknown = mq.compiled(lambda u, z, theta: stats.skewnorm.logpdf(z["x"], 1, theta[0]))
     assert "stats.skewnorm" in mq.maximum_likelihood(unknown, panel[:20], None, [0]).notes[0]

@@ -15,7 +15,9 @@ from mlquad.cli.reading.header import best_header, column_positions
 from mlquad.cli.reading.request import TableRequest
 
 _NUMERALS = b"0123456789.-+eE"
-# The quick parser keeps 17 digits, leading zeros among them. Numbers that would lose much get the exact one.
+# Before 3.1, pandas' usual parser keeps 17 digits, leading zeros among them. Numbers that would lose much get
+# its exact one.
+_HAS_TWO_PARSERS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _MANY_ZEROS = b".0000000000"
 _SMALL_COLUMN = 1e-3
 _CHUNK = 2**17
@@ -48,6 +50,7 @@ def read_plain_numbers(raw: bytes, request: TableRequest) -> pd.DataFrame | None
         raw, len(line)
     ):
         return None
+    parser = {"float_precision": "round_trip"} if _HAS_TWO_PARSERS and _MANY_ZEROS in raw else {}
     # A column of mixed types is found below.
     with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
         table = pd.read_csv(
@@ -57,7 +60,7 @@ def read_plain_numbers(raw: bytes, request: TableRequest) -> pd.DataFrame | None
             names=range(len(header)),
             usecols=set(positions.values()),
             na_filter=False,
-            float_precision="round_trip" if _MANY_ZEROS in raw else None,
+            **parser,
         )
     columns = {}
     for name, position in positions.items():

@@ -198,8 +198,8 @@ def test_formula_syntax(formula, names):
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("y ~ x + (1 | g) + (1 | n)", {}, "one grouping factor"),
-        ("y ~ x + (1 | g/n)", {}, "crossed or nested"),
+        ("y ~ x + (1 | g) + (1 | n)", {}, "column 'n' has one"),
+        ("y ~ x + (1 | g/n)", {}, "cannot separate"),
         ("y ~ x + 1 | g", {}, "its own brackets"),
         ("y ~ x + (1 | n)", {}, "several groups"),
         ("y ~ x + n + (1 | g)", {}, "Intercept, n are collinear"),
