@@ -9,6 +9,7 @@ NAMES = (
     "scaling",
     "kernel",
     "other_models",
+    "glmm_peer",
     "own_likelihood",
     "nested_levels",
 )

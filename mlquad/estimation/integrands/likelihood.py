@@ -58,6 +58,8 @@ class PosteriorMeans(NamedTuple):
     couplings: Array | None = None
     inner_noise: Array | None = None
     children: ChildShape | None = None
+    # (P, P): both matrices, summed with the batch's coefficients. They then hold only the shifts' rows.
+    summed: Array | None = None
 
 
 class Peaks(NamedTuple):
@@ -81,6 +83,10 @@ class Likelihood(UnitIntegrand):
     @abstractmethod
     def posterior(self, batch: Batch, theta: Array, nodes: Nodes, wants_shape: bool) -> PosteriorMeans:
         """With `wants_shape` it must include the score's covariance and the nodes' moments."""
+
+    def summed_posterior(self, batch: Batch, theta: Array, nodes: Nodes) -> PosteriorMeans:
+        """The same, for a caller that needs no unit's own Hessian. So it may fill `summed`."""
+        return self.posterior(batch, theta, nodes, wants_shape=batch.is_centred and batch.wants_curvature)
 
     def peaks(
         self,
@@ -121,9 +127,7 @@ class Likelihood(UnitIntegrand):
             values, evaluations = self.log_likelihood(batch.theta, batch.units, nodes)
             return Contributions(evaluations, self._checked(values, batch, nodes))
         is_transported = batch.couplings is not None
-        means = self.posterior(
-            batch, batch.theta, nodes, wants_shape=batch.is_centred and batch.wants_curvature
-        )
+        means = self.summed_posterior(batch, batch.theta, nodes)
         values = self._checked(means.log_likelihood, batch, nodes)
         found = Contributions(means.evaluations, values, inner_noise=means.inner_noise)
         found.node_logs = means.node_logs if nodes.placed else None
@@ -145,8 +149,8 @@ class Likelihood(UnitIntegrand):
         elif means.hessian is not None and is_transported:
             found.curvature = np.tensordot(batch.coefficients, means.hessian, 1)
         elif means.hessian is not None and means.score_covariance is not None:
-            half = along_drift(means.hessian + means.score_covariance, drift)
-            found.curvature = np.tensordot(batch.coefficients, along_drift(half.mT, drift), 1)
+            matrices = means.hessian + means.score_covariance
+            found.curvature = _summed_along_drift(matrices, means.summed, drift, batch.coefficients)
         else:
             found.curvature = self._differenced_hessian(batch, drift, found)
         if not (np.isfinite(found.scores).all() and np.isfinite(found.curvature).all()):
@@ -207,7 +211,10 @@ class Likelihood(UnitIntegrand):
 
 def best_drift(score_covariance: Array, count: int) -> Array:
     """The regression of the first `count` scores on the others, which are those of a shift."""
-    with_theta, with_shift = np.split(score_covariance[:, count:], [count], axis=-1)
+    shifts = score_covariance.shape[-1] - count
+    with_theta, with_shift = np.split(
+        score_covariance[:, score_covariance.shape[1] - shifts :], [count], axis=-1
+    )
     return -np.linalg.solve(with_shift + _RIDGE * np.eye(with_shift.shape[-1]), with_theta)
 
 
@@ -224,6 +231,26 @@ def along_drift(array: Array, drift: Array | None) -> Array:
         return array
     count = drift.shape[-1]
     return array[..., :count] + array[..., count:] @ drift
+
+
+def _summed_along_drift(
+    matrices: Array, summed: Array | None, drift: Array | None, coefficients: Array
+) -> Array:
+    """The sum over units of [I; D]' matrix [I; D]. Its first block may be `summed` already."""
+    dim = 0 if drift is None else drift.shape[1]
+    count = matrices.shape[-1] - dim
+    if summed is None:
+        summed = (coefficients @ matrices.reshape(len(matrices), -1)).reshape(matrices.shape[1:])[
+            :count, :count
+        ]
+    if drift is None:
+        return summed
+    shifts = matrices[:, matrices.shape[1] - dim :]
+    right = shifts[..., :count] + shifts[..., count:] @ drift / 2
+    half = (coefficients[:, None, None] * drift).reshape(len(drift) * dim, count).T @ right.reshape(
+        len(drift) * dim, count
+    )
+    return summed + half + half.T
 
 
 def _set_ratio_errors(found: Contributions, by_group: Array, shares: Array) -> None:

@@ -66,12 +66,12 @@ class IndexLikelihood(Likelihood):
             log_weights,
             signs,
             order,
-            self._loop_space(extra.shape[1], pairs, nodes.groups, order),
+            self.loop_space(extra.shape[1], pairs, nodes.groups, order),
             out,
         )
         return out
 
-    def _loop_space(self, derived: int, pairs: int, groups: int, order: int) -> LoopSpace:
+    def loop_space(self, derived: int, pairs: int, groups: int, order: int) -> LoopSpace:
         size = self.mixing.size
         terms = pairs + self.dim
         triangles = (terms * (terms + 1) + pairs * (pairs + 1)) // 2
@@ -111,6 +111,9 @@ class IndexLikelihood(Likelihood):
                 self.kernel_data(theta), theta, batch.units, nodes, batch.couplings
             )
         out = self.sum_over_nodes(theta, batch.units, nodes, 1 + batch.wants_curvature)
+        return self.means_of(out, batch, theta, nodes)
+
+    def means_of(self, out: LoopOutput, batch: Batch, theta: Array, nodes: Nodes) -> PosteriorMeans:
         masses = out.first[..., -1].sum(axis=1)
         first = out.first / masses[:, None, None]
         count = len(theta)
@@ -148,8 +151,8 @@ def padded_to_lanes(nodes: Nodes) -> list[Array]:
     signs = np.ones((1, nodes.size)) if nodes.signs is None else nodes.signs
     if extra := -nodes.size % WIDTH:
         points = np.concatenate([points, np.repeat(points[..., -1:], extra, axis=-1)], axis=-1)
-        log_weights = np.pad(log_weights, [(0, 0), (0, extra)], constant_values=-np.inf)
-        signs = np.pad(signs, [(0, 0), (0, extra)])
+        log_weights = np.concatenate([log_weights, np.full((len(log_weights), extra), -np.inf)], axis=-1)
+        signs = np.concatenate([signs, np.zeros((len(signs), extra))], axis=-1)
     # Read-only arrays would make numba compile a second version of each kernel.
     return [np.require(array, float, ["C", "W"]) for array in (points, log_weights, signs)]
 

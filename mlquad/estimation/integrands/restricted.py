@@ -76,11 +76,25 @@ class _RestrictedLikelihood(_Restricted, Likelihood):
         return self._whole.log_likelihood(self._constraints.expand(theta), units, nodes)
 
     def posterior(self, batch: Batch, theta: Array, nodes: Nodes, wants_shape: bool) -> PosteriorMeans:
-        found = self._whole.posterior(batch, self._constraints.expand(theta), nodes, wants_shape)
+        return self._in_free(
+            self._whole.posterior(batch, self._constraints.expand(theta), nodes, wants_shape)
+        )
+
+    def summed_posterior(self, batch: Batch, theta: Array, nodes: Nodes) -> PosteriorMeans:
+        return self._in_free(self._whole.summed_posterior(batch, self._constraints.expand(theta), nodes))
+
+    def _in_free(self, found: PosteriorMeans) -> PosteriorMeans:
+        found = found._replace(scores=self._pulled_back(found.scores))
+        if found.summed is None:
+            return found._replace(
+                score_covariance=self._pulled_back_twice(found.score_covariance),
+                hessian=self._pulled_back_twice(found.hessian),
+            )
+        assert found.score_covariance is not None and found.hessian is not None
         return found._replace(
-            scores=self._pulled_back(found.scores),
-            score_covariance=self._pulled_back_twice(found.score_covariance),
-            hessian=self._pulled_back_twice(found.hessian),
+            score_covariance=self._pulled_back(found.score_covariance),
+            hessian=self._pulled_back(found.hessian),
+            summed=self._pulled_back_twice(found.summed),
         )
 
     def _pulled_back(self, derivatives: Array) -> Array:

@@ -29,47 +29,56 @@ def group_mixing(parameters: ParameterMap, covariance: RandomCovariance, fixed_c
     return Mixing(parameters, covariance, size, means, range(fixed_columns, columns))
 
 
-class RowSpace:
+class WithOffset:
+    """The model with x'b in its offset. The `stand_ins` take the fixed columns' place, with coefficients of zero."""
+
+    def __init__(
+        self, data: Any, parameters: ParameterMap, covariance: RandomCovariance, stand_ins: Array
+    ) -> None:
+        self.data = data
+        self.columns = data.design.shape[1] - covariance.dim
+        self.counts = np.diff(data.starts)
+        self.width = stand_ins.shape[1]
+        others = parameters.positions["fixed"].stop - self.columns
+        own = parameters.replaced(fixed=Plain([""] * (self.width + others)))
+        self._mixing = group_mixing(own, covariance, self.width)
+        self._design = np.c_[stand_ins, data.design[:, self.columns :]].astype(float, order="C")
+        self._latest: tuple[bytes, IndexLikelihood] | None = None
+
+    def at(self, theta: Array) -> tuple[IndexLikelihood, Array]:
+        """That model and its own theta."""
+        coefficients, rest = np.split(theta, [self.columns])
+        latest = self._latest
+        if latest is None or latest[0] != coefficients.tobytes():
+            offset = self.data.offset + self.data.design[:, : self.columns] @ coefficients
+            data = self.data._replace(design=self._design, offset=offset)
+            latest = coefficients.tobytes(), IndexLikelihood(self._mixing, data, 1, (), self.counts)
+            self._latest = latest
+        return latest[1], np.r_[np.zeros(self.width), rest]
+
+
+class RowSpace(WithOffset):
     """`width` is the most rows that a group may have here."""
 
     def __init__(self, data: Any, parameters: ParameterMap, covariance: RandomCovariance) -> None:
-        self._data = data
-        self._columns = columns = data.design.shape[1] - covariance.dim
-        self._counts = counts = np.diff(data.starts)
-        self.width = int(counts.max(initial=0, where=counts <= _MOST_ROWS * columns))
-        others = parameters.positions["fixed"].stop - columns
-        own = parameters.replaced(fixed=Plain([""] * (self.width + others)))
-        self._mixing = group_mixing(own, covariance, self.width)
+        counts = np.diff(data.starts)
+        width = counts.max(initial=0, where=counts <= _MOST_ROWS * (data.design.shape[1] - covariance.dim))
         places = np.arange(len(data.y)) - data.starts[:-1].repeat(counts)
-        self._design = np.c_[places[:, None] == np.arange(self.width), data.design[:, columns:]].astype(
-            float, order="C"
-        )
-        self._latest: tuple[bytes, IndexLikelihood] | None = None
+        super().__init__(data, parameters, covariance, places[:, None] == np.arange(width))
 
     def takes(self, units: Array) -> bool:
-        return bool(self._counts[units].max() <= self.width)
-
-    def _at(self, coefficients: Array) -> IndexLikelihood:
-        latest = self._latest
-        if latest is None or latest[0] != coefficients.tobytes():
-            data = self._data
-            offset = data.offset + data.design[:, : self._columns] @ coefficients
-            own = IndexLikelihood(
-                self._mixing, data._replace(design=self._design, offset=offset), 1, (), self._counts
-            )
-            latest = self._latest = coefficients.tobytes(), own
-        return latest[1]
+        return bool(self.counts[units].max() <= self.width)
 
     def posterior(self, batch: Batch, theta: Array, nodes: Nodes, wants_shape: bool) -> PosteriorMeans:
         width = self.width
-        coefficients, rest = np.split(theta, [self._columns])
-        found = self._at(coefficients).posterior(batch, np.r_[np.zeros(width), rest], nodes, wants_shape)
+        narrow, rest = self.at(theta)
+        found = narrow.posterior(batch, rest, nodes, wants_shape)
         # A place that a group does not fill has no derivatives, so any row will do for it.
-        rows = np.minimum(self._data.starts[batch.units, None] + np.arange(width), len(self._design) - 1)
+        rows = np.minimum(self.data.starts[batch.units, None] + np.arange(width), len(self._design) - 1)
         others = found.scores.shape[-1] - width
-        chain = np.zeros((len(rows), width + others, self._columns + others))
-        chain[:, :width, : self._columns] = self._data.design[rows, : self._columns]
-        chain[:, width:, self._columns :] = np.eye(others)
+        chain = np.zeros((len(rows), width + others, self.columns + others))
+        chain[:, :width, : self.columns] = self.data.design[rows, : self.columns]
+        chain[:, width:, self.columns :] = np.eye(others)
 
         def twice(matrices: Array | None) -> Array | None:
             return None if matrices is None else chain.mT @ (matrices @ chain)
