@@ -12,6 +12,7 @@ from scipy import special
 
 from mlquad.estimation.criterion import Criterion, Search
 from mlquad.estimation.integrands.interface import NotFiniteError
+from mlquad.estimation.nodes.design import Design
 from mlquad.estimation.nodes.passes import Runner
 from mlquad.estimation.nodes.totals import Totals
 from mlquad.estimation.optimise.covariance import inverse_on, score_spread, stable_inverse, standard_errors
@@ -26,6 +27,9 @@ from mlquad.support.checks import Array
 _FINAL_TOLERANCE = 0.3
 # At a regular optimum the Jacobian supplies most of a parameter's curvature. Below this share, it has vanished.
 _VANISHED_JACOBIAN = 0.2
+# The Jacobian is differenced on nodes that are so many levels coarser, but not fewer than this.
+_LEVELS_DOWN = 4
+_FEWEST_NODES = 32
 
 
 class MomentObjective(Objective):
@@ -74,18 +78,31 @@ class MomentObjective(Objective):
         correction = np.zeros((len(theta), len(theta)))
         steps = self._scale * self.precision ** (1 / 3)
         steps[theta + steps > self.bounds[1]] *= -1
-        design = replace(self.design, wants_errors=False)
-        for k in set(range(len(theta))) - set(self._weighting.linear):
-            try:
-                moved = self.runner.run(
-                    design, theta + np.diag(steps)[k], self._scale, wants_derivatives=True
-                )
-            except NotFiniteError:
-                return None
-            correction[k] = pull @ (moved.curvature - local.totals.curvature) / steps[k]
+        design = self._for_differences()
+
+        def jacobian_at(at: Array) -> Array:
+            return self.runner.run(design, at, self._scale, wants_derivatives=True).curvature
+
+        try:
+            here = local.totals.curvature if design.stream is None else jacobian_at(theta)
+            for k in set(range(len(theta))) - set(self._weighting.linear):
+                correction[k] = pull @ (jacobian_at(theta + np.diag(steps)[k]) - here) / steps[k]
+        except NotFiniteError:
+            return None
         self._curvature.set_exact(theta, correction)
         self.remember(local)
         return self.local(theta)
+
+    def _for_differences(self) -> Design:
+        """Curvature needs less accuracy than moments do, so units with their own nodes get fewer."""
+        design = replace(self.design, wants_errors=False)
+        if design.stream is None:
+            return design
+        least = self.runner.sources[design.source].rule.level_with(_FEWEST_NODES)
+        levels = [min(tier.level, max(tier.level - _LEVELS_DOWN, least)) for tier in design.tiers]
+        return replace(
+            design, tiers=[tier._replace(level=k) for tier, k in zip(design.tiers, levels, strict=True)]
+        )
 
     def step_size(self, local: Local, step: Array) -> float:
         everything = np.ones(len(step), dtype=bool)

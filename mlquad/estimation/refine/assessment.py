@@ -23,7 +23,7 @@ class Assessment(NamedTuple):
     def of(cls, bench: Workbench, optimum: Optimum) -> "Assessment":
         found, influence = bench.summarise(optimum)
         budget = ErrorBudget.of(optimum.local.totals, bench.weights, influence)
-        found.error = budget.error + bench.unfinished(optimum, found)
+        found.error = budget.error + bench.unfinished(optimum, found) + bench.strayed(optimum, found)
         return cls(optimum, found, budget)
 
     def is_precise(self, tol: float) -> bool:

@@ -113,6 +113,19 @@ class Workbench:
         step = np.abs(self.constraints.jacobian(found.free) @ optimum.step)
         return step if optimum.failure else 0.1 * step
 
+    def strayed(self, optimum: Optimum, found: Estimate) -> Array:
+        """The error from noise in the moments' Jacobian, which is all there is of it at a standard deviation of zero.
+
+        A parameter near zero whose Jacobian has vanished is kept from zero by the nodes alone, and moves the others.
+        """
+        if self.is_likelihood:
+            return np.zeros(len(found.params))
+        inference = self.objective.inference(optimum)
+        sizes = np.abs(found.free)
+        offsets = sizes * (inference.held & (sizes < standard_errors(inference.covariance)))
+        moves = np.abs(inference.influence @ optimum.local.totals.curvature) @ offsets
+        return np.abs(self.constraints.jacobian(found.free)) @ np.maximum(offsets, moves)
+
     def method(self, nodes: str, rule: Hierarchy | None = None) -> str:
         """How the fit integrated, for its summary."""
         name = repr(rule or self.rule).split("(")[0]

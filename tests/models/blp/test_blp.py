@@ -290,3 +290,12 @@ def test_statistics_and_calendar_years_leave_elasticities_alone(products):
     assert_allclose(fit.elasticities(), plain.elasticities(), rtol=1e-4)
     assert_allclose(fit.mean_utilities(), plain.mean_utilities(), atol=1e-4)
     assert "no nested logit" in " ".join(fit.notes)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_deviation_that_only_the_nodes_keep_from_zero_is_within_its_error(read, seed):
+    random = "1 + prices + sugar + mushy"
+    model = mq.BLP("0 + prices", random, read("nevo_products"), sigma=np.eye(4), absorb="product_ids")
+    fit, symmetric = model.fit(seed=seed), model.fit(mq.Product(mq.Normal(4)).exact_to(5))
+    assert fit.converged and (symmetric.params.iloc[1:] < 1e-6).all()
+    assert (abs(fit.params - symmetric.params) <= fit.integration_error + 1e-6).all()
