@@ -14,7 +14,7 @@ from mlquad.support.checks import Array
 
 
 @helper
-def _genz(size: int, bounds: Any, factor: Array, log_u: Any, t: Any, e: Any, slopes: Any) -> Any:
+def genz(size: int, bounds: Any, factor: Array, log_u: Any, t: Any, e: Any, slopes: Any) -> Any:
     """The log of Genz's integrand for P(factor @ e <= bounds). It leaves each step's limit in t and draw in e."""
     log_probability = 0.0
     for k in range(size):
@@ -30,7 +30,7 @@ def _genz(size: int, bounds: Any, factor: Array, log_u: Any, t: Any, e: Any, slo
 
 
 @helper
-def _genz_gradient(
+def genz_gradient(
     size: int, factor: Array, log_u: Any, t: Any, e: Any, slopes: Any, pull: Any, gradient: Any
 ) -> None:
     """Reverse-mode derivatives of that log: in the bounds, then in the factor's lower triangle, row by row."""
@@ -81,7 +81,7 @@ def orthant_logs(
             shift = 0.0
             mass = 1.0
             for node in range(count):
-                log_probability = _genz(sizes[case], own_limits, factors[case], own_draws[node], t, e, slopes)
+                log_probability = genz(sizes[case], own_limits, factors[case], own_draws[node], t, e, slopes)
                 share = 1.0
                 if node == 0:
                     shift = log_probability
@@ -93,7 +93,7 @@ def orthant_logs(
                     shift = max(shift, log_probability)
                     share = where_positive(gap, 1.0, smaller) / mass
                 if len(gradients):
-                    _genz_gradient(sizes[case], factors[case], own_draws[node], t, e, slopes, pull, gradient)
+                    genz_gradient(sizes[case], factors[case], own_draws[node], t, e, slopes, pull, gradient)
                     for q in range(len(gradient)):
                         mean = out_gradients[case, q, block] if node else gradient[q]
                         out_gradients[case, q, block] = mean + share * (gradient[q] - mean)

@@ -9,8 +9,9 @@ from mlquad.compiler.kernels import in_blocks
 from mlquad.estimation.integrands.interface import Batch, Nodes
 from mlquad.estimation.integrands.likelihood import Likelihood, PosteriorMeans, means_from_nodes
 from mlquad.estimation.parameters.parameter_map import ParameterMap
+from mlquad.levels.log_sums import log_sum_and_shares
 from mlquad.measures import Uniform
-from mlquad.models.probit.orthants import Orthants
+from mlquad.models.probit.orthants import Factors, Orthants
 from mlquad.support.checks import Array
 
 
@@ -19,7 +20,6 @@ class ProbitLikelihood(Likelihood):
 
     unit_name = "case"
     has_node_scores = True
-    precision = 1e-7
 
     def __init__(self, orthants: Orthants, parameters: ParameterMap, labels: Sequence[Any]) -> None:
         self._orthants = orthants
@@ -28,35 +28,56 @@ class ProbitLikelihood(Likelihood):
         self.work = 8 * orthants.sizes + 8
         self.dim = orthants.dim - 1
         self.measure = Uniform(self.dim) if self.dim else None
+        if not orthants.has_exact_hessian:
+            self.precision = 1e-7
 
-    def _logs(
-        self, theta: Array, units: Array, points: Array, wants_gradients: bool
-    ) -> tuple[Array, Array, Array]:
-        """log phi, its gradient in the bounds and the factor, and the factor's own slopes."""
+    def _arguments(self, theta: Array, units: Array, points: Array) -> tuple[Array, Factors, Array]:
+        """The bounds, the factors and the nodes' logs, as `Orthants` takes them."""
         if not ((points >= 0) & (points <= 1)).all():
             raise ValueError(f"a probit's nodes lie in the unit cube; use a rule for mq.Uniform({self.dim})")
         orthants = self._orthants
-        factors, slopes = orthants.factors(self._parameters.part(theta, "errors"), units)
+        bounds = orthants.gaps[units] @ self._parameters.part(theta, "mean") + orthants.offsets[units]
         # The integrand has a limit at 0, which a rule with end points is given.
         log_u = np.ascontiguousarray(in_blocks(np.log(np.maximum(points, 1e-300)))[:, :, None])
-        bounds = (orthants.gaps[units] @ self._parameters.part(theta, "mean") + orthants.offsets[units])[
-            ..., None
-        ]
-        logs, gradients = orthants.logs(units, bounds, factors, log_u, points.shape[-1], wants_gradients)
-        return logs, gradients, slopes
+        return bounds[..., None], orthants.factors(self._parameters.part(theta, "errors"), units), log_u
 
     def sweeps(self, parameters: int, is_centred: bool) -> int:
-        return parameters + 2
+        return 2 if self._orthants.has_exact_hessian else parameters + 2
 
     def log_phi(self, theta: Array, units: Array, points: Array) -> Array:
-        return self._logs(theta, units, points, False)[0]
+        bounds, factors, log_u = self._arguments(theta, units, points)
+        return self._orthants.logs(units, bounds, factors.factors, log_u, points.shape[-1], False)[0]
 
-    def integrate(self, theta: Array, units: Array, nodes: Nodes) -> PosteriorMeans:
-        logs, gradients, slopes = self._logs(theta, units, nodes.points, True)
-        found = means_from_nodes(logs + nodes.log_weights, gradients, nodes, False, logs.size)
-        in_bounds, in_factor = np.split(found.scores, [self._orthants.dim], axis=-1)
-        scores = np.concatenate([in_bounds @ self._orthants.gaps[units], in_factor @ slopes], axis=-1)
-        return found._replace(scores=scores)
+    def integrate(
+        self, theta: Array, units: Array, nodes: Nodes, wants_hessian: bool = False
+    ) -> PosteriorMeans:
+        orthants = self._orthants
+        dim = orthants.dim
+        bounds, factors, log_u = self._arguments(theta, units, nodes.points)
+        logs, gradients = orthants.logs(units, bounds, factors.factors, log_u, nodes.size, True)
+        logs = logs + nodes.log_weights
+        own = means_from_nodes(logs, gradients, nodes, False, logs.size)
+        gaps = orthants.gaps[units]
+        slopes = factors.slopes
+
+        def in_theta(derivatives: Array) -> Array:
+            return np.concatenate([derivatives[..., :dim] @ gaps, derivatives[..., dim:] @ slopes], axis=-1)
+
+        found = own._replace(scores=in_theta(own.scores))
+        if not wants_hessian:
+            return found
+        weights = log_sum_and_shares(logs, nodes.signs)[1][:, None]
+        squares = orthants.hessians(units, bounds, factors.factors, log_u, weights)[:, 0]
+        mean = own.scores.sum(axis=1)
+        hessian = in_theta(in_theta(squares - mean[:, None] * mean[..., None]).mT)
+        errors = self._parameters.positions["errors"]
+        hessian[:, errors, errors] += factors.bends(mean[:, dim:])
+        # The kernel has summed the scores' covariance along with it.
+        return found._replace(
+            hessian=hessian, score_covariance=np.zeros_like(hessian), evaluations=2 * logs.size
+        )
 
     def posterior(self, batch: Batch, theta: Array, nodes: Nodes, wants_shape: bool) -> PosteriorMeans:
-        return self.integrate(theta, batch.units, nodes)
+        return self.integrate(
+            theta, batch.units, nodes, batch.wants_curvature and self._orthants.has_exact_hessian
+        )

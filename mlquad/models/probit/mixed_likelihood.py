@@ -1,6 +1,7 @@
 """The mixed probit's likelihood E_b prod_t E_u genz_t(u, b): the coefficients outside, and Genz's transform inside."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,10 +11,11 @@ from mlquad.estimation.integrands.inner_level import InnerLevel, InnerNodes, Ran
 from mlquad.estimation.integrands.interface import Batch, Nodes
 from mlquad.estimation.integrands.likelihood import PosteriorKind
 from mlquad.estimation.integrands.two_levels import GivenOuter, TwoLevelLikelihood
+from mlquad.levels.log_sums import log_sum_and_shares
 from mlquad.measures import Normal, Uniform
 from mlquad.models.choice.long_data import ChoiceData
 from mlquad.models.choice.tastes import Tastes
-from mlquad.models.probit.orthants import Orthants
+from mlquad.models.probit.orthants import Factors, Orthants
 from mlquad.rules.defaults import pilot_nodes
 from mlquad.support.arrays import rows_of
 from mlquad.support.checks import Array
@@ -24,13 +26,18 @@ _USUAL_INNER_NODES = 32
 _PILOT_NODES = 4
 
 
+class _Cases(NamedTuple):
+    numbers: Array
+    bounds: Array  # (cases, dim, outer nodes)
+    factors: Factors
+
+
 class MixedProbitLikelihood(TwoLevelLikelihood):
     """Its inner nodes are not centred, since Genz's transform has already put them where the mass is."""
 
     can_centre = True
     has_node_scores = True
     posterior_kind = PosteriorKind.LOG_CONCAVE
-    precision = 1e-7
 
     def __init__(self, orthants: Orthants, tastes: Tastes, choices: ChoiceData) -> None:
         self._orthants = orthants
@@ -48,9 +55,11 @@ class MixedProbitLikelihood(TwoLevelLikelihood):
         if orthants.dim == 1:  # A binary choice has no inner integral, and reads none of its nodes.
             self.inner_level = self.inner_level._replace(most_nodes=_FIRST_INNER_NODES)
         self.work = np.add.reduceat(8 * orthants.sizes + 8, self._starts[:-1])
+        if not orthants.has_exact_hessian:
+            self.precision = 1e-7
 
     def sweeps(self, parameters: int, is_centred: bool) -> int:
-        return parameters + 3
+        return 3 if self._orthants.has_exact_hessian else parameters + 3
 
     @cached_property
     def _pilot(self) -> Array:
@@ -59,7 +68,7 @@ class MixedProbitLikelihood(TwoLevelLikelihood):
         return np.log(points).repeat(WIDTH, axis=-1)[None, None]
 
     def log_phi(self, theta: Array, units: Array, points: Array) -> Array:
-        return self._by_unit(units, self._cases(theta, units, points, self._pilot, False)[0])
+        return self._by_unit(units, self._logs(self._cases(theta, units, points), self._pilot)[0])
 
     def _log_cube(self, units: Array, size: int, inner: InnerNodes) -> Array:
         """As `orthant_logs` wants it."""
@@ -74,21 +83,28 @@ class MixedProbitLikelihood(TwoLevelLikelihood):
         counts = self.inner_level.counts(units)
         return np.add.reduceat(by_case, np.cumsum(counts) - counts)
 
-    def _cases(
-        self, theta: Array, units: Array, points: Array, log_u: Array, wants_gradients: bool
-    ) -> tuple[Array, Array, Array]:
-        """Each case's log probability, its gradient in the bounds and the factor, and the factor's own slopes."""
+    def _cases(self, theta: Array, units: Array, points: Array) -> _Cases:
         orthants = self._orthants
         cases = rows_of(self._starts, units)
         points = np.broadcast_to(points, (len(units), *points.shape[1:]))
-        factors, slopes = orthants.factors(self._parameters.part(theta, "errors"), cases)
         coefficients = self._mixing.indices(theta, points).repeat(self.inner_level.counts(units), axis=0)
         bounds = orthants.gaps[cases] @ coefficients + orthants.offsets[cases, :, None]
-        log_u = np.ascontiguousarray(log_u[:, :, :1] if orthants.dim == 1 else log_u)
-        return *orthants.logs(cases, bounds, factors, log_u, points.shape[-1], wants_gradients), slopes
+        return _Cases(cases, bounds, orthants.factors(self._parameters.part(theta, "errors"), cases))
+
+    def _nodes_read(self, log_u: Array) -> Array:
+        return np.ascontiguousarray(log_u[:, :, :1] if self._orthants.dim == 1 else log_u)
+
+    def _logs(self, cases: _Cases, log_u: Array, wants_gradients: bool = False) -> tuple[Array, Array]:
+        """Each case's log probability, and its gradient in the bounds and the factor."""
+        size = cases.bounds.shape[-1]
+        return self._orthants.logs(
+            cases.numbers, cases.bounds, cases.factors.factors, self._nodes_read(log_u), size, wants_gradients
+        )
 
     def outer_logs(self, theta: Array, units: Array, points: Array, inner: InnerNodes) -> GivenOuter:
-        logs = self._cases(theta, units, points, self._log_cube(units, points.shape[-1], inner), False)[0]
+        logs = self._logs(self._cases(theta, units, points), self._log_cube(units, points.shape[-1], inner))[
+            0
+        ]
         return GivenOuter(self._by_unit(units, logs), logs.size * inner.size)
 
     def outer_derivatives(self, batch: Batch, theta: Array, nodes: Nodes, wants_shape: bool) -> GivenOuter:
@@ -98,22 +114,77 @@ class MixedProbitLikelihood(TwoLevelLikelihood):
         mixing = self._mixing
         dim = self._orthants.dim
         log_u = self._log_cube(units, nodes.size, nodes.inner)
-        logs, gradients, slopes = self._cases(theta, units, points, log_u, True)
-        evaluations = logs.size * nodes.inner.size
-        in_beta = self._by_unit(
-            units, self._orthants.gaps[rows_of(self._starts, units)].mT @ gradients[:, :dim]
-        )
+        cases = self._cases(theta, units, points)
+        logs, gradients = self._logs(cases, log_u, True)
+        sweep = evaluations = logs.size * nodes.inner.size
+        in_beta = self._by_unit(units, self._orthants.gaps[cases.numbers].mT @ gradients[:, :dim])
         scores = [
             in_beta,
             in_beta[:, mixing.random[mixing.covariance.rows]] * points[:, mixing.covariance.columns],
-            self._by_unit(units, slopes.mT @ gradients[:, dim:]),
+            self._by_unit(units, cases.factors.slopes.mT @ gradients[:, dim:]),
         ]
         if batch.is_centred:
             scores.append(mixing.loadings(theta).T @ in_beta - points)
-        noise = None
+        noise = hessian = None
         # Only the first sweep of a pass needs it.
         if nodes.groups > 1 and "noise" not in nodes.inner.made:
-            half = self._cases(theta, units, points, log_u[:, :, : nodes.inner.size // 2], False)[0]
+            half = self._logs(cases, log_u[:, :, : nodes.inner.size // 2])[0]
             noise = nodes.inner.made["noise"] = self._by_unit(units, np.expm1(half - logs) ** 2)
-            evaluations += evaluations // 2
-        return GivenOuter(self._by_unit(units, logs), evaluations, noise, np.concatenate(scores, axis=1))
+            evaluations += sweep // 2
+        if batch.wants_curvature and self._orthants.has_exact_hessian:
+            hessian = self._hessian(theta, units, nodes, cases, log_u, (logs, gradients))
+            size = len(theta) + self.dim * batch.is_centred
+            hessian = hessian[:, :size, :size]
+            evaluations += sweep
+        return GivenOuter(
+            self._by_unit(units, logs), evaluations, noise, np.concatenate(scores, axis=1), hessian
+        )
+
+    def _hessian(
+        self,
+        theta: Array,
+        units: Array,
+        nodes: Nodes,
+        cases: _Cases,
+        log_u: Array,
+        found: tuple[Array, Array],
+    ) -> Array:
+        """The posterior mean of log g's Hessian, in theta and in a shift of u."""
+        orthants = self._orthants
+        mixing = self._mixing
+        dim = orthants.dim
+        counts = self.inner_level.counts(units)
+        shares = log_sum_and_shares(self._by_unit(units, found[0]) + nodes.log_weights, nodes.signs)[1]
+        features = np.concatenate([np.ones((len(nodes.points), 1, nodes.size)), nodes.points], axis=1)
+        one, other = np.tril_indices(1 + self.dim)
+        weights = (shares[:, None] * features[:, one] * features[:, other]).repeat(counts, axis=0)
+        sums = orthants.hessians(
+            cases.numbers, cases.bounds, cases.factors.factors, self._nodes_read(log_u), weights, found
+        )
+        # Each parameter moves the bounds or the factor along a direction, times one of the features.
+        gaps = orthants.gaps[cases.numbers]
+        rows = mixing.random[mixing.covariance.rows]
+        entries, errors = (self._parameters.positions[key] for key in ("covariance", "errors"))
+        size = len(theta) + self.dim
+        directions = np.zeros((len(gaps), sums.shape[-1], size))
+        directions[:, :dim, : entries.stop] = np.concatenate([gaps, gaps[..., rows]], axis=-1)
+        directions[:, dim:, errors] = cases.factors.slopes
+        directions[:, :dim, len(theta) :] = gaps @ mixing.loadings(theta)
+        feature_of = np.zeros(size, dtype=int)
+        feature_of[entries] = 1 + mixing.covariance.columns
+        by_case = np.empty((len(gaps), size, size))
+        for pair, (f, g) in enumerate(zip(one, other, strict=True)):
+            left, right = np.flatnonzero(feature_of == f), np.flatnonzero(feature_of == g)
+            block = directions[..., left].mT @ sums[:, pair] @ directions[..., right]
+            by_case[:, left[:, None], right] = block
+            by_case[:, right[:, None], left] = block.mT
+        mean = (found[1] @ weights[:, 0, :, None])[..., 0]
+        by_case[:, errors, errors] += cases.factors.bends(mean[:, dim:])
+        # The bounds hold the product of an entry of L and a coordinate of u.
+        in_rows = (mean[:, None, :dim] @ gaps[..., rows])[:, 0]
+        product = np.arange(entries.start, entries.stop), len(theta) + mixing.covariance.columns
+        by_case[:, *product] += in_rows
+        by_case[:, *product[::-1]] += in_rows
+        hessian = self._by_unit(units, by_case)
+        hessian[:, len(theta) :, len(theta) :] -= np.eye(self.dim)  # the normal density's own
+        return hessian

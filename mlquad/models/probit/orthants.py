@@ -1,6 +1,6 @@
 """Probit probabilities as normal orthants: one alternative against the others of its case."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -9,14 +9,53 @@ from mlquad.compiler.lane_math import WIDTH
 from mlquad.estimation.integrands.interface import NotFiniteError
 from mlquad.models.choice.layout import Layout
 from mlquad.models.probit.error_covariance import ErrorCovariance
+from mlquad.models.probit.hessian_kernel import HessianSpace, orthant_hessians
 from mlquad.models.probit.kernel import orthant_logs
 from mlquad.support import checks
 from mlquad.support.checks import Array
 
+# The exact Hessian's cost grows like the fourth power of the dimension. Beyond this, it is differenced.
+_MOST_EXACT = 12
+
 
 class Factors(NamedTuple):
-    factors: Array  # (cases, dim, dim)
-    slopes: Array  # (cases, entries of the lower triangle, covariance parameters)
+    """Cholesky factors L, by pattern of alternatives. An entry p of the errors' own factor moves L by L M_p."""
+
+    patterns: Array  # (cases,)
+    by_pattern: Array  # (patterns, dim, dim)
+    moves: Array  # (patterns, covariance parameters, dim, dim): M
+    whitened: Array  # the same shape: L^-1 times the loadings' derivative
+
+    @property
+    def factors(self) -> Array:
+        return self.by_pattern[self.patterns]
+
+    @property
+    def slopes(self) -> Array:
+        """(cases, entries of the lower triangle, covariance parameters)."""
+        rows, columns = np.tril_indices(self.moves.shape[-1])
+        return (self.by_pattern[:, None] @ self.moves)[..., rows, columns].mT[self.patterns]
+
+    def bends(self, gradients: Array) -> Array:
+        """The second derivatives (cases, parameters, parameters) of a gradient in the lower triangle times L."""
+        count, dim = len(gradients), self.moves.shape[-1]
+        lower = np.zeros((count, dim, dim))
+        lower[:, *np.tril_indices(dim)] = gradients
+        pull = _lower_half(self.factors.mT @ lower)
+        pull = (pull + pull.mT)[:, None]
+
+        def form(by_pattern: Array) -> Array:
+            each = by_pattern[self.patterns]
+            shape = count, each.shape[1], dim * dim
+            return (pull @ each).reshape(shape) @ each.reshape(shape).mT
+
+        return form(self.whitened) - form(self.moves)
+
+
+def _lower_half(matrices: Array) -> Array:
+    """The lower triangle, with half of the diagonal."""
+    dim = matrices.shape[-1]
+    return matrices * (np.tri(dim) - np.eye(dim) / 2)
 
 
 class Orthants:
@@ -30,6 +69,7 @@ class Orthants:
     ) -> None:
         self.covariance = covariance
         self.dim = len(covariance.others)
+        self.has_exact_hessian = self.dim <= _MOST_EXACT
         cases = layout.cases[rows]
         self.sizes = np.diff(layout.case_starts)[cases] - 1
         rivals = layout.case_starts[cases, None] + np.arange(self.dim)
@@ -61,16 +101,11 @@ class Orthants:
             factors = checks.cholesky("the errors' covariance", covariances)
         except ValueError as error:
             raise NotFiniteError(str(error)) from None
-        # dL = L lower(L^-1 dS L^-T), where lower halves the diagonal.
+        # dL = L lower_half(L^-1 dS L^-T).
         inverse = np.linalg.inv(factors)
-        half = (
-            (inverse @ self._contrasts[patterns])[:, None]
-            @ self.covariance.slopes()
-            @ (inverse @ loadings).mT[:, None]
-        )
-        slopes = factors[:, None] @ ((half + half.mT) * (np.tri(self.dim) - np.eye(self.dim) / 2))
-        rows, columns = np.tril_indices(self.dim)
-        return Factors(factors[position], slopes[..., rows, columns].mT[position])
+        whitened = (inverse @ self._contrasts[patterns])[:, None] @ self.covariance.slopes()
+        half = whitened @ (inverse @ loadings).mT[:, None]
+        return Factors(position, factors, _lower_half(half + half.mT), whitened)
 
     def logs(
         self, cases: Array, bounds: Array, factors: Array, log_u: Array, size: int, wants_gradients: bool
@@ -94,3 +129,39 @@ class Orthants:
             gradients,
         )
         return logs[:, :size], gradients[..., :size]
+
+    def hessians(
+        self,
+        cases: Array,
+        bounds: Array,
+        factors: Array,
+        log_u: Array,
+        weights: Array,
+        found: tuple[Array, Array] | None = None,
+    ) -> Array:
+        """(cases, F, Q, Q): the Hessians of what `logs` has `found`, summed with weights (cases, F, size).
+
+        Without `found`, there is one inner node and one weight, and each gradient's square is added to its Hessian.
+        """
+        rows = np.r_[np.arange(self.dim), np.tril_indices(self.dim)[0]]
+        logs, gradients = found or (np.empty((0, WIDTH)), np.empty((0, len(rows), WIDTH)))
+        out = np.empty((len(cases), weights.shape[1], len(rows), len(rows)))
+        orthant_hessians(
+            in_blocks(bounds),
+            np.ascontiguousarray(factors),
+            self.sizes[cases],
+            log_u,
+            rows,
+            _in_lanes(weights, "constant"),
+            _in_lanes(logs, "edge"),
+            _in_lanes(gradients, "edge"),
+            HessianSpace.of(self.dim, weights.shape[1]),
+            out,
+        )
+        return out
+
+
+def _in_lanes(array: Array, padding: Literal["constant", "edge"]) -> Array:
+    if extra := -array.shape[-1] % WIDTH:
+        array = np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, extra)], padding)
+    return np.ascontiguousarray(array)

@@ -38,6 +38,10 @@ def glmm(outcome, family, **options):
     return lambda: mq.GLMM(f"{outcome} ~ x + (1 + w | id)", ROWS, family, **options)
 
 
+FIVE = mq.simulate_choices({"x": 0.5, "w": 0.5, "sd.x": 1.0}, 20, 4, alternatives=5, seed=0)
+FIVE = FIVE[(FIVE["choice"] == 1) | (FIVE.index % 7 > 0)]
+
+
 def probit(**options):
     ragged = CHOICES[(CHOICES["choice"] == 1) | (CHOICES.index % 7 > 0)]
     return lambda: mq.MultinomialProbit(
@@ -54,6 +58,10 @@ MODELS = {
     "two levels, ordinal": lambda: mq.GLMM("np.minimum(count, 3) ~ x + (1 | id/case)", ROWS, "ordinal"),
     "within": lambda: nested_models.within_people("ab", people=40),
     "multinomial probit": probit(),
+    "five alternatives": lambda: mq.MultinomialProbit("choice ~ x", FIVE, case="case", alternative="alt"),
+    "five alternatives, mixed": lambda: mq.MultinomialProbit(
+        "choice ~ w + x", FIVE, case="case", alternative="alt", panel="id", random={"x": "normal"}
+    ),
     "mixed probit": probit(random={"x": "normal", "p": "normal"}, correlated=True),
     "plain": logit(None),
     "correlated": logit({"x": "normal", "p": "negative-lognormal", "w": "lognormal"}, correlated=True),
