@@ -12,6 +12,7 @@ NAMES = (
     "glmm_peer",
     "own_likelihood",
     "nested_levels",
+    "beside_release",
 )
 
 parser = argparse.ArgumentParser(prog="python -m experiments.benchmarks")

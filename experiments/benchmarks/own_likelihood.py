@@ -1,20 +1,16 @@
 """Likelihoods and moments that a user writes, beside MixedLogit, JAX and the first release. Compiling is included."""
 
-import subprocess
-import tempfile
-
 import numpy as np
 import pandas as pd
 
 import mlquad as mq
 from experiments import own_likelihoods
-from experiments.benchmarks.timing import DATA, ROOT, in_new_process, timed
+from experiments.benchmarks.timing import DATA, ROOT, first_release, in_new_process, timed
 from experiments.own_likelihoods import ATTRIBUTES
 from mlquad.compiler.tracing.machine_code import machine_code
 from mlquad.estimation.integrands.interface import Batch, Nodes
 
 SEEDS = range(9)
-RELEASE = "93ba189"
 MOMENTS = """
 import sys, time
 sys.path.insert(0, {path!r})
@@ -138,11 +134,7 @@ def beside_jax(long, size=256):
 
 
 def beside_the_release():
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(
-            ["git", "archive", RELEASE, "mlquad"], cwd=ROOT, capture_output=True, check=True
-        )
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    with first_release() as folder:
         for dim, tol in [(1, 0.1), (3, 0.1), (3, 0.01)]:
             scripts = [MOMENTS.format(path=str(path), dim=dim, tol=tol) for path in (folder, ROOT)]
             before, now = (list(map(float, in_new_process(each)[2][-1].split())) for each in scripts)

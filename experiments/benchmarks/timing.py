@@ -3,11 +3,14 @@
 import os
 import subprocess
 import sys
+import tempfile
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 DATA = Path(os.environ.get("MLQUAD_DATA", ROOT.parent / "shared" / "data"))
+RELEASE = "93ba189"
 
 
 def timed(call, repeats=5):
@@ -35,3 +38,14 @@ def in_new_process(code, **environment):
     )
     *printed, peak = run.stdout.splitlines()
     return time.perf_counter() - start, int(peak) / 1024, printed
+
+
+@contextmanager
+def first_release():
+    """A folder that holds its package."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(
+            ["git", "archive", RELEASE, "mlquad"], cwd=ROOT, capture_output=True, check=True
+        )
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        yield folder

@@ -1,0 +1,78 @@
+"""Default fits beside the first release's, each in a new process with its kernels loaded, and Dask's overhead."""
+
+from experiments.benchmarks.timing import DATA, ROOT, first_release, in_new_process
+
+START = """
+import sys, time, warnings
+sys.path.insert(0, {path!r})
+import numpy as np, pandas as pd, mlquad as mq
+warnings.simplefilter("ignore", mq.AccuracyWarning)
+IDS = dict(case="case", alternative="alt")
+def seconds(build, seeds):
+    times = []
+    for seed in range(seeds):
+        start = time.perf_counter()
+        assert build().fit(seed=seed, progress=False).converged
+        times.append(time.perf_counter() - start)
+    return np.median(times)
+"""
+ELECTRICITY = f"""
+data, names = pd.read_csv({str(DATA / "electricity.csv")!r}), ["pf", "cl", "loc", "wk", "tod", "seas"]
+roles = dict(case="chid", alternative="alt", panel="id", random=dict.fromkeys(names, "normal"))
+print(seconds(lambda: mq.MixedLogit("choice ~ " + " + ".join(names), data, **roles), 15))
+"""
+PROBIT = """
+def model(alternatives):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1000, alternatives, 2))
+    utility = x @ [-0.7, 0.5] + rng.normal(size=x.shape[:2]) / 2**0.5
+    case, alt = np.indices(utility.shape).reshape(2, -1)
+    y = (utility == utility.max(axis=1, keepdims=True)).ravel()
+    data = pd.DataFrame(dict(case=case, alt=alt, y=y, p=x[..., 0].ravel(), a=x[..., 1].ravel()))
+    return mq.MultinomialProbit("y ~ p + a", data, **IDS, constants=True)
+model(3).fit(progress=False)
+print(seconds(lambda: model(8), 1))
+"""
+MIXED_PROBIT = """
+def model(people):
+    data = mq.simulate_choices({"x": 1.0, "w": -0.5, "sd.x": 0.8, "sd.w": 0.5}, people, 6, alternatives=4, seed=0)
+    return mq.MultinomialProbit("choice ~ x + w", data, **IDS, panel="id", random=dict.fromkeys("xw", "normal"))
+model(50).fit(progress=False)
+print(seconds(lambda: model(500), 3))
+"""
+DEMOGRAPHICS = """
+import pyblp
+from experiments.benchmarks.other_models import PI, SIGMA
+products, agents = pd.read_csv(pyblp.data.NEVO_PRODUCTS_LOCATION), pd.read_csv(pyblp.data.NEVO_AGENTS_LOCATION)
+options = dict(agents=agents.filter(regex="^(?!nodes)"), demographics="0 + income + income_squared + age + child")
+options |= dict(sigma=SIGMA, pi=PI, absorb="product_ids")
+print(seconds(lambda: mq.BLP("0 + prices", "1 + prices + sugar + mushy", products, **options), 1))
+"""
+DASK = """
+import logging, time, mlquad as mq
+from distributed import Client, LocalCluster
+def model(people):
+    data = mq.simulate_choices({"x": -1.0, "w": 0.5, "sd.x": 0.5, "sd.w": 1.0}, people, seed=0)
+    roles = dict(case="case", alternative="alt", panel="id", random=dict.fromkeys("xw", "normal"))
+    return mq.MixedLogit("choice ~ x + w", data, **roles)
+local = dict(host="127.0.0.1", dashboard_address=None, silence_logs=logging.CRITICAL)
+with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
+    model(5000).fit(executor=client, progress=False)
+    large = model(100_000)
+    theirs, ours = sum(client.run(time.process_time).values()), time.process_time()
+    large.fit(executor=client, progress=False)
+    ours, theirs = time.process_time() - ours, sum(client.run(time.process_time).values()) - theirs
+print(f"Dask, 100,000 people: client and scheduler {ours:.2f} CPU s, workers {theirs:.2f}; {ours / theirs:.0%}")
+"""
+
+
+def main():
+    cases = {"electricity": ELECTRICITY} if (DATA / "electricity.csv").exists() else {}
+    cases |= {"8 alternatives": PROBIT, "mixed probit": MIXED_PROBIT, "BLP with demographics": DEMOGRAPHICS}
+    with first_release() as folder:
+        for name, code in cases.items():
+            before, now = (
+                float(in_new_process(START.format(path=str(path)) + code)[2][-1]) for path in (folder, ROOT)
+            )
+            print(f"{name}: {now:.2f} s; the release {before:.2f} s; x{before / now:.1f}", flush=True)
+    print(in_new_process(DASK)[2][-1])
