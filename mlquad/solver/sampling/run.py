@@ -75,6 +75,7 @@ _HOPELESS_EXCESS = 10
 _RESERVE = 0.03
 # A bias at F's step that outlasts this many evaluations is taken to stay.
 _MOST_AT_A_STEP = 10**8
+_FORECAST_MARGIN = 8
 
 
 class Run:
@@ -146,16 +147,17 @@ class Run:
         differences = 0 if self._problem.has_one_level else 2 if self._inner.offers(Replicable) else 3
         top = self._inner.capped(first + differences)
         levels = [Level(j, j == first) for j in range(first, top + 1)]
-        # A small budget gets a smaller start.
+        # A small budget gets a smaller start. There is no result until it ends, so a mere forecast needs room.
+        margin = 1 if self._problem.screening is None else _FORECAST_MARGIN
         for shrink in (1, 2, 4, 8, 16):
             counts = [
                 max((_FIRST_COUNT if level.is_first else _NEXT_COUNT) // shrink, REPLICATES)
                 for level in levels
             ]
             plans = [self._new_plan(level, count) for level, count in zip(levels, counts, strict=True)]
-            if _cost(plans) <= self._meter.remaining:
+            if margin * _cost(plans) <= self._meter.remaining:
                 break
-        else:
+        if _cost(plans) > self._meter.remaining:
             if may_stop_short:
                 return False
             self._meter.require(

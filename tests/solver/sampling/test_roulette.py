@@ -5,6 +5,7 @@ import pytest
 from scipy import special, stats
 
 import mlquad as mq
+from experiments import integrands
 from mlquad.levels import user_calls
 from mlquad.rules.adapters import as_hierarchy
 from mlquad.solver.blocks import integrand
@@ -101,3 +102,13 @@ def test_an_inner_integral_that_sits_on_the_step_is_not_converged():
             lambda z, t: t > 0, mq.MonteCarlo, phi=lambda u, z: u[..., 0], atol=0.1, max_evaluations=2e7
         )
     assert not result.converged and result.evaluations <= 2e7
+
+
+@pytest.mark.parametrize("seed", [35, 42])
+def test_a_start_that_costs_more_than_its_forecast_still_gives_a_result(seed):
+    """On these two draws F is zero, and so straight, at most of the pilot's z."""
+    problem = integrands.nested_genz(integrands.GENZ["discontinuous"])(np.random.default_rng(seed))
+    rules = mq.Product(problem.outer), mq.Sobol(problem.inner, seed)
+    with pytest.warns(mq.AccuracyWarning, match="max_evaluations"):
+        result = mq.nested_integrate(problem.F, problem.phi, *rules, atol=1.65e-3, max_evaluations=3e6)
+    assert not result.converged and result.value == pytest.approx(problem.value, rel=0.3)
