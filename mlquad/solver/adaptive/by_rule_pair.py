@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from mlquad.levels.tails import rounding
 from mlquad.levels.telescoping import corners
 from mlquad.levels.tolerance import Tolerance
 from mlquad.rules.hierarchy import Hierarchy
@@ -21,8 +22,9 @@ from mlquad.solver.blocks.sums import Piece
 from mlquad.solver.blocks.tally import Tally
 from mlquad.solver.result import LevelRow, Result, result_to_tolerance
 from mlquad.solver.second_opinion.points import typical_points
-from mlquad.solver.second_opinion.scatter import Claim, Values
+from mlquad.solver.second_opinion.scatter import Claim, Values, net_gap, unbounded_excess
 from mlquad.solver.second_opinion.sides import (
+    FEW_LEVELS,
     Brief,
     allowance_for,
     inner_error,
@@ -242,12 +244,35 @@ class _Cells:
             )
             mean = np.ravel(self._tensor[i, j])
             slack = 2 * np.abs(mean - np.ravel(self._tensor.get((i - 1, j), 0))) if i < top else 0
-            error = scatter_error(values, cost, outer, Claim(mean, moments.deviation, slack), brief)
+            claim = Claim(mean, moments.deviation, slack)
+            error = np.maximum(
+                scatter_error(values, cost, outer, claim, brief),
+                self._error_without_lines(values, claim, moments, (i, j), brief),
+            )
         if outer.offers(HasLines):
             claimed = self._sum_on_a_line(values, top, j) if outer.dim == 1 else None
             lines = outer.through(HasLines).lines(top)
             error = np.maximum(error, line_errors(values, cost, lines, brief, claimed).bound)
         return error, j
+
+    def _error_without_lines(
+        self, values: Values, claim: Claim, seen: Moments, index: Index, brief: Brief
+    ) -> Array:
+        """For outer rules that the lines cannot check: weights on random nodes, and a rule of few levels."""
+        outer = self.rules[0]
+        i, j = index
+        error = np.zeros_like(claim.mean)
+        if outer.measure is None or outer.offers(HasLines):
+            return error
+        if outer.random:
+            return unbounded_excess(values, outer.measure, seen, outer.size(i), brief.stream.child("tails"))
+        # Two levels that agree to rounding do not do so by chance.
+        is_moving = (
+            np.abs(claim.mean - np.ravel(self._tensor.get((i - 1, j), 0))) > rounding(self.magnitude).ravel()
+        )
+        if not outer.has_level(FEW_LEVELS + 1) and is_moving.any():
+            error = is_moving * net_gap(values, outer.measure, claim, brief.stream.child("nets"))
+        return error
 
     def _sum_on_a_line(self, values: Values, i: int, j: int) -> Array:
         """Q_i g_j, with new evaluations only where g_j is not known yet."""

@@ -104,7 +104,9 @@ class MultilevelSum:
         jump = np.maximum(floors.jump, between_values)
         errors = _guarded_errors(samplers, jump, np.maximum(floors.jump_in_differences, between_values))
         if floors.far is not None:
-            errors[0, 0] += _ERROR_PER_UNSEEN * floors.far.beyond(base.moments, base.count)
+            errors[0, 0] += _ERROR_PER_UNSEEN * floors.far.beyond(
+                base.moments.lowest[0], base.moments.highest[0], base.count
+            )
         unit = binary_unit(errors.max(axis=(0, 1)))
         variances = (errors / unit) ** 2
         total = means.sum(axis=0)

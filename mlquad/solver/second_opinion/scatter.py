@@ -7,11 +7,12 @@ import numpy as np
 
 from mlquad.levels.tails import rounding
 from mlquad.measures import Measure
-from mlquad.rules.protocols import ObservedRows
+from mlquad.rules.defaults import random_rule
+from mlquad.rules.protocols import ObservedRows, Replicable
 from mlquad.solver.blocks.moments import Moments
 from mlquad.solver.second_opinion.points import extreme_rows, far_points, stratified_cube
 from mlquad.support.checks import Array
-from mlquad.support.scaling import ratio
+from mlquad.support.scaling import norm, ratio
 from mlquad.support.streams import Stream
 
 Values = Callable[
@@ -31,6 +32,11 @@ SEARCH_POINTS = 1024
 MISSED_EVENTS = 4
 # A row of data is an outlier beyond this many of the standard deviations seen so far.
 _OUTLYING = 8
+_FAR_POINTS_AN_AXIS = 256
+# The excess over the largest value is about half of what a rule misses there, and is itself measured roughly.
+_TAIL_SAFETY = 4
+_NETS = 8
+_NET_POINTS = 128
 
 
 class Claim(NamedTuple):
@@ -95,16 +101,46 @@ class FarValues(NamedTuple):
         """A bound on what those other values add to the mean."""
         return MISSED_EVENTS * self.weights @ self._others(claim)
 
-    def beyond(self, seen: Moments, count: int) -> Array:
+    def excess_over(self, lowest: Array, highest: Array) -> Array:
+        """How far each value lies outside the range that was seen."""
+        excess = np.maximum(self.values - highest, lowest - self.values)
+        return np.where(np.isfinite(excess) & (excess > 0), excess, 0)
+
+    def beyond(self, lowest: Array, highest: Array, count: int) -> Array:
         """The mean excess over the range of `count` random values, which those cannot show."""
-        excess = np.maximum(self.values - seen.highest[0], seen.lowest[0] - self.values)
         # Such a sample misses no region much likelier than 1 / count, so a heavier point here is a fluke.
-        return np.minimum(self.weights, 2 / count) @ np.where(np.isfinite(excess) & (excess > 0), excess, 0)
+        return np.minimum(self.weights, 2 / count) @ self.excess_over(lowest, highest)
 
 
 def bound_on_unseen(values: Values, measure: Measure, claim: Claim, stream: Stream) -> Array:
     """For a rule that has seen one value only in some component."""
     return FarValues.of(values, measure, SEARCH_POINTS, stream).bound_on_events(claim)
+
+
+def unbounded_excess(values: Values, measure: Measure, seen: Moments, nodes: int, stream: Stream) -> Array:
+    """What lies beyond the range of a rule's values, where far points show that the integrand has no bound.
+
+    Weights that count on smoothness in the unit cube miss that tail on every level alike.
+    """
+    far = FarValues.of(values, measure, min(_FAR_POINTS_AN_AXIS * measure.dim, SEARCH_POINTS), stream)
+    width = seen.highest - seen.lowest
+    is_unbounded = ((far.values > seen.highest + width) | (far.values < seen.lowest - width)).any(axis=0)
+    # A heavy tail adds more to the noise than to the mean.
+    noise = norm((far.excess_over(seen.lowest, seen.highest).T * np.sqrt(far.weights / nodes)).T)
+    return is_unbounded * (_TAIL_SAFETY * far.beyond(seen.lowest, seen.highest, nodes) + 2 * noise)
+
+
+def net_gap(values: Values, measure: Measure, claim: Claim, stream: Stream) -> Array:
+    """A bound on the claim's error if a few scrambled nets contradict it. They are far sharper than plain points."""
+    rule = random_rule(measure, 0)
+    level = rule.level_with(_NET_POINTS)
+    points = rule.through(Replicable).copies(stream, level, range(_NETS), range(rule.size(level)))[0]
+    offsets = _offsets(values(points.reshape(-1, measure.dim)), claim)
+    means = Moments.of(
+        np.where(np.isfinite(offsets), offsets, 0).reshape(*points.shape[:2], -1).mean(axis=1), None, 2
+    )
+    noise = _SIGNIFICANT * means.deviation / np.sqrt(_NETS - 1)
+    return np.where(np.abs(means.mean) - claim.slack > noise, np.abs(means.mean) + noise, 0)
 
 
 def outlying_rows(values: Values, data: ObservedRows, claim: Claim) -> Array:

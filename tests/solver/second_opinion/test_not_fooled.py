@@ -225,3 +225,21 @@ def test_a_step_in_F_is_judged_on_the_finest_outer_level(seed):
     rule = mq.Frolov(PLANE, seed)
     result = mq.nested_integrate(lambda z, t: t > 0.3, lambda u, z: (z + u)[..., 0], rule, rule, atol=3e-2)
     assert holds(result, special.ndtr(-0.3))
+
+
+@pytest.mark.filterwarnings("ignore::mlquad.AccuracyWarning")
+def test_optimal_weights_admit_a_tail_that_they_miss():
+    """In the unit cube a lognormal is singular, so every level is too low by about the same."""
+    rules = [mq.OptimalWeights(mq.MonteCarlo(mq.Normal(1), seed)) for seed in range(60)]
+    results = [
+        mq.integrate(lambda x: np.exp(1.4 * x[:, 0]), rule, rtol=0.1, max_evaluations=1000) for rule in rules
+    ]
+    assert sum(abs(each.value - np.exp(0.98)) > each.error for each in results) <= 3
+
+
+def test_a_short_rule_whose_levels_agree_by_chance_is_not_converged():
+    rng = np.random.default_rng(25)
+    case = integrands.on_normal_scores(integrands.GENZ["gaussian"](rng, 3))
+    with pytest.warns(mq.AccuracyWarning):
+        result = mq.integrate(case.f, mq.Monomial(case.measure), rtol=0.015)
+    assert abs(result.value - case.value) <= result.error
