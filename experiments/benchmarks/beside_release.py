@@ -25,6 +25,7 @@ PROBIT = """
 def model(alternatives):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(1000, alternatives, 2))
+    rng.normal(size=1000)  # Skipped, so that these are the draws on which the release was found to be slow.
     utility = x @ [-0.7, 0.5] + rng.normal(size=x.shape[:2]) / 2**0.5
     case, alt = np.indices(utility.shape).reshape(2, -1)
     y = (utility == utility.max(axis=1, keepdims=True)).ravel()

@@ -15,7 +15,7 @@ from mlquad.cli.reading.table import TableRequest, read_table
 def fit(path):
     start = time.perf_counter()
     formula, roles = "choice ~ a + b + c + d", dict(case="case", alternative="alt", panel="id")
-    data = read_table(Path(path), TableRequest(column_roles(formula, roles)))
+    data = read_table(Path(path), TableRequest(column_roles(formula, roles)[0]))
     read = time.perf_counter()
     pd.read_csv(path)
     built = time.perf_counter()

@@ -70,6 +70,7 @@ class Batch:
     wants_derivatives: bool
     wants_curvature: bool = True  # Otherwise a likelihood may give scores alone, along a drift that is known.
     wants_errors: bool = True  # Otherwise moments may leave out their deviations and bias.
+    pull: Array | None = None  # Asks for the Hessian of pull @ moments, in place of their Jacobian.
     nodes_at: Callable[[Array], Nodes]  # centred nodes follow theta
     is_centred: bool
     drift: Array | None  # (n, dim, P): how they follow it, if known yet
@@ -130,6 +131,7 @@ class UnitIntegrand(ABC):
     dim: int
     measure: Measure | None  # None if only the user's nodes define it
     can_centre = False  # True if the nodes are standard normal and the integrand is a likelihood
+    has_moment_hessians = False  # It answers a `Batch.pull`.
     precision = 1e-12  # the relative accuracy of the curvature
     row_starts: Array | None = None  # where each unit's observations begin, if it has several
     inner_level: InnerLevel | None = None

@@ -25,6 +25,7 @@ _FACTS = (
     "inner_level",
     "own_nodes",
     "has_node_scores",
+    "has_moment_hessians",
     "posterior_kind",
 )
 
@@ -112,6 +113,8 @@ class _RestrictedMoments(_Restricted):
         found = self._whole.evaluate(replace(batch, theta=theta, nodes_at=lambda _: nodes))
         if found.curvature is not None:
             found.curvature = self._constraints.pull_back(found.curvature)
+            if batch.pull is not None:
+                found.curvature = self._constraints.pull_back(found.curvature.T)
         return found
 
     def moment_rows(self, observations: Array) -> Array:

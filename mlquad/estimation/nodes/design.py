@@ -34,6 +34,7 @@ class Design:
     proposal: Proposal | MixtureProposal | None = None
     wants_curvature: bool = True  # False if it only serves to judge another design's scores
     wants_errors: bool = True  # False if only its Jacobian is used
+    pull: Array | None = None  # see `Batch`
 
 
 def tiers_by_combination(options: Options, outer: Hierarchy, inner: Hierarchy, everyone: Tier) -> list[Tier]:

@@ -72,6 +72,7 @@ def _run_batch(shared: WorkerData, task: _PassTask) -> Contributions:
             wants_derivatives=task.wants_derivatives,
             wants_curvature=task.design.wants_curvature,
             wants_errors=task.design.wants_errors,
+            pull=task.design.pull,
             nodes_at=_nodes_of(shared, task),
             is_centred=proposal is not None,
             drift=proposal.drift if isinstance(proposal, Proposal) else None,

@@ -2,7 +2,7 @@
 
 It matters where moments stay far from zero, or where a column of the Jacobian vanishes, as at a standard deviation
 of zero. A symmetric rank-one secant update learns it from successive Jacobians; differences give it exactly, at a
-pass for each parameter.
+pass for each parameter, unless the integrand has it in closed form.
 """
 
 from typing import NamedTuple

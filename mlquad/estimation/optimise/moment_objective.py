@@ -12,7 +12,6 @@ from scipy import special
 
 from mlquad.estimation.criterion import Criterion, Search
 from mlquad.estimation.integrands.interface import NotFiniteError
-from mlquad.estimation.nodes.design import Design
 from mlquad.estimation.nodes.passes import Runner
 from mlquad.estimation.nodes.totals import Totals
 from mlquad.estimation.optimise.covariance import inverse_on, score_spread, stable_inverse, standard_errors
@@ -27,9 +26,6 @@ from mlquad.support.checks import Array
 _FINAL_TOLERANCE = 0.3
 # At a regular optimum the Jacobian supplies most of a parameter's curvature. Below this share, it has vanished.
 _VANISHED_JACOBIAN = 0.2
-# The Jacobian is differenced on nodes that are so many levels coarser, but not fewer than this.
-_LEVELS_DOWN = 4
-_FEWEST_NODES = 32
 
 
 class MomentObjective(Objective):
@@ -44,6 +40,7 @@ class MomentObjective(Objective):
         self._matrix = np.empty((0, 0))
         self._divisor = 1.0
         self._curvature = MomentCurvature(len(start), self.precision)
+        self._is_curved = False  # Once Gauss-Newton has fallen short, exact Hessians are worth a pass each.
 
     def _spread(self, totals: Totals) -> Array:
         """The covariance of the summed moments, about their mean."""
@@ -66,43 +63,38 @@ class MomentObjective(Objective):
         jacobian = totals.curvature
         matrix = self._matrix / self._divisor
         pull = matrix @ totals.score
+        if self._is_curved and not self._curvature.is_exact_at(theta):
+            design = replace(self.design, pull=pull, wants_errors=False)
+            bends = self.runner.run(design, theta, self._scale, wants_derivatives=True).curvature
+            self._curvature.set_exact(theta, bends)
         curvature = self._curvature.added_to(jacobian.T @ matrix @ jacobian, theta, jacobian, pull)
         return Local(theta, float(-pull @ totals.score / 2), -jacobian.T @ pull, -curvature, totals)
 
     def sharpened(self, local: Local) -> Local | None:
-        """Differences the Jacobian, at a pass for each parameter that is not linear."""
+        """Without exact Hessians it differences the Jacobian, at a pass for each parameter that is not linear."""
         theta = local.theta
-        if self._curvature.is_exact_at(theta):
+        if self._is_curved or self._curvature.is_exact_at(theta):
             return None
+        if self.runner.integrand.has_moment_hessians:
+            self._is_curved = True
+            self.remember(local)
+            return self.local(theta)
         pull = self._matrix @ local.totals.score / self._divisor
         correction = np.zeros((len(theta), len(theta)))
         steps = self._scale * self.precision ** (1 / 3)
         steps[theta + steps > self.bounds[1]] *= -1
-        design = self._for_differences()
-
-        def jacobian_at(at: Array) -> Array:
-            return self.runner.run(design, at, self._scale, wants_derivatives=True).curvature
-
-        try:
-            here = local.totals.curvature if design.stream is None else jacobian_at(theta)
-            for k in set(range(len(theta))) - set(self._weighting.linear):
-                correction[k] = pull @ (jacobian_at(theta + np.diag(steps)[k]) - here) / steps[k]
-        except NotFiniteError:
-            return None
+        design = replace(self.design, wants_errors=False)
+        for k in set(range(len(theta))) - set(self._weighting.linear):
+            try:
+                moved = self.runner.run(
+                    design, theta + np.diag(steps)[k], self._scale, wants_derivatives=True
+                )
+            except NotFiniteError:
+                return None
+            correction[k] = pull @ (moved.curvature - local.totals.curvature) / steps[k]
         self._curvature.set_exact(theta, correction)
         self.remember(local)
         return self.local(theta)
-
-    def _for_differences(self) -> Design:
-        """Curvature needs less accuracy than moments do, so units with their own nodes get fewer."""
-        design = replace(self.design, wants_errors=False)
-        if design.stream is None:
-            return design
-        least = self.runner.sources[design.source].rule.level_with(_FEWEST_NODES)
-        levels = [min(tier.level, max(tier.level - _LEVELS_DOWN, least)) for tier in design.tiers]
-        return replace(
-            design, tiers=[tier._replace(level=k) for tier, k in zip(design.tiers, levels, strict=True)]
-        )
 
     def step_size(self, local: Local, step: Array) -> float:
         everything = np.ones(len(step), dtype=bool)
@@ -121,7 +113,8 @@ class MomentObjective(Objective):
             return maximise(self, start, tolerance, **options)
 
         optimum = self._steps.run(theta, self._pass(theta), minimise)
-        if tolerance < _FINAL_TOLERANCE and self._may_be_on_boundary(optimum):
+        is_worth_it = tolerance < _FINAL_TOLERANCE or self.runner.integrand.has_moment_hessians
+        if is_worth_it and self._may_be_on_boundary(optimum):
             return optimum._replace(local=self.sharpened(optimum.local) or optimum.local)
         return optimum
 

@@ -37,6 +37,7 @@ class MarketBatch(NamedTuple):
 class DemandMoments(UnitIntegrand):
     unit_name = "market"
     row_starts: Array
+    has_moment_hessians = True
 
     def __init__(
         self,
@@ -113,24 +114,39 @@ class DemandMoments(UnitIntegrand):
         )
         if not batch.wants_derivatives:
             return found
+        if batch.pull is not None:
+            found.curvature = np.zeros((len(theta), len(theta)))
+            tastes = slice(linear.shape[-1], None)
+            pulls = instruments @ batch.pull * batch.coefficients[:, None]
+            found.curvature[tastes, tastes] = self._delta_bends(market, delta, pulls)
+            return found
         slopes = (
-            np.concatenate([-linear, self._delta_slopes(market, delta)], axis=-1)
+            np.concatenate([-linear, self._linearised(market, delta)[2]], axis=-1)
             * batch.coefficients[:, None, None]
         )
         found.curvature = np.tensordot(instruments, slopes, ((0, 1), (0, 1)))
         if nodes.groups > 1 and batch.wants_errors:
-            parts = zip(
-                np.split(market.mu, nodes.groups, axis=-1),
-                np.split(market.weights * nodes.groups, nodes.groups, axis=-1),
-                strict=True,
-            )
-            solved = [
-                self.mean_utilities(market._replace(mu=mu, weights=weights), units, delta)
-                for mu, weights in parts
-            ]
-            found.set_errors_from([moments(each) for each, _ in solved])
-            found.evaluations += sum(spent for _, spent in solved)
+            by_group, spent = self._utilities_by_group(market, units, delta, nodes.groups)
+            found.set_errors_from([moments(each) for each in by_group])
+            found.evaluations += spent
         return found
+
+    def _utilities_by_group(
+        self, market: MarketBatch, units: Array, delta: Array, groups: int
+    ) -> tuple[Array, int]:
+        """(groups, markets, products). Each group of nodes is inverted as a market of its own."""
+
+        def stacked(by_agent: Array) -> Array:
+            return np.concatenate(np.split(by_agent, groups, axis=-1))
+
+        apart = market._replace(
+            rows=np.tile(market.rows, (groups, 1)),
+            is_real=np.tile(market.is_real, (groups, 1)),
+            mu=stacked(market.mu),
+            weights=stacked(market.weights * groups),
+        )
+        solved, spent = self.mean_utilities(apart, np.tile(units, groups), np.tile(delta, (groups, 1)))
+        return solved.reshape(groups, *delta.shape), spent
 
     def taste_terms(self, market: MarketBatch) -> tuple[Array, Array]:
         """What each nonlinear parameter multiplies: (markets, products, P) and (markets, P, agents)."""
@@ -143,17 +159,51 @@ class DemandMoments(UnitIntegrand):
         expected = (self.products.random[market.rows].mT @ inside)[:, self._loadings.columns]
         return x * (weighted @ features.mT) - weighted @ (features * expected).mT
 
-    def _delta_slopes(self, market: MarketBatch, delta: Array) -> Array:
-        """d delta / d theta, by the implicit function theorem."""
+    def share_bends(self, market: MarketBatch, p: Array, c: Array) -> tuple[Array, Array, Array]:
+        """Second derivatives of sum_j c_j share_j: by market in delta, and in delta and theta; summed, in theta.
+
+        In an agent's utilities, sum_j c_j p_j has gradient q = p (c - c'p) and Hessian diag(q) - qp' - pq'.
+        """
+        q = p * (c[..., None] - c[:, None] @ p) * market.weights[:, None]
+        x, features = self.taste_terms(market)
+        random = self.products.random[market.rows]
+        columns = self._loadings.columns
+        by_p, by_q = (features * (random.mT @ each)[:, columns] for each in (p, q))
+        between = q @ p.mT
+        in_delta = q.sum(axis=-1)[..., None] * np.eye(p.shape[1]) - between - between.mT
+        in_both = x * (q @ features.mT) - q @ by_p.mT - p @ by_q.mT
+        cross = (by_q @ by_p.mT).sum(axis=0)
+        in_theta = -cross - cross.T
+        for column in np.unique(columns):
+            squares = ((random * random[..., [column]]).mT @ q)[:, columns]
+            in_theta[columns == column] += (features[:, columns == column] @ (features * squares).mT).sum(
+                axis=0
+            )
+        return in_delta, in_both, in_theta
+
+    def _linearised(self, market: MarketBatch, delta: Array) -> tuple[Array, Array, Array]:
+        """The probabilities, d share / d delta, and d delta / d theta by the implicit function theorem."""
         inside = probabilities(delta, market.mu)[0]
         weighted = inside * market.weights[:, None]
-        in_theta = self.shares_in_tastes(market, inside, weighted)
+        in_delta = share_slopes(inside, weighted, market.is_real)
         try:
-            return -np.linalg.solve(share_slopes(inside, weighted, market.is_real), in_theta)
+            return (
+                inside,
+                in_delta,
+                -np.linalg.solve(in_delta, self.shares_in_tastes(market, inside, weighted)),
+            )
         except np.linalg.LinAlgError:
             raise NotFiniteError(
                 "the tastes are so dispersed that shares no longer respond to mean utilities"
             ) from None
+
+    def _delta_bends(self, market: MarketBatch, delta: Array, pulls: Array) -> Array:
+        """The Hessian of the sum of pulls times delta, in the nonlinear parameters."""
+        inside, share_in_delta, slopes = self._linearised(market, delta)
+        multipliers = np.linalg.solve(share_in_delta, pulls[..., None])[..., 0]
+        in_delta, in_both, in_theta = self.share_bends(market, inside, multipliers)
+        half = (slopes.mT @ (in_delta @ slopes / 2 + in_both)).sum(axis=0)
+        return -(in_theta + half + half.T)
 
     def residuals(self, observations: Array) -> Array:
         return absorb(observations, self.products.absorbed)

@@ -130,25 +130,15 @@ class ShareConstraints:
         return sparse.block_array(parts, format="csr")
 
     def _bends(self, markets: _Markets, multipliers: Array) -> tuple[Array, Array, Array]:
-        """In an agent's utilities, sum_j c_j p_j has gradient q = p (c - c'p) and Hessian diag(q) - qp' - pq'."""
-        batch, p = markets.batch, markets.inside
-        c = multipliers / markets.shares
-        q = p * (c[..., None] - c[:, None] @ p) * batch.weights[:, None]
-        x, features = self._moments.taste_terms(batch)
-        by_p, by_q = (features * (x.mT @ each) for each in (p, q))
-        in_delta = q.sum(axis=-1)[..., None] * np.eye(p.shape[1]) - q @ p.mT - p @ q.mT
-        in_both = x * (q @ features.mT) - q @ by_p.mT - p @ by_q.mT
-        cross = (by_q @ by_p.mT).sum(axis=0)
-        squares = [
-            (features * features[:, [k]] * ((x * x[..., [k]]).mT @ q)).sum(axis=(0, 2))
-            for k in range(x.shape[2])
-        ]
+        in_delta, in_both, in_theta = self._moments.share_bends(
+            markets.batch, markets.inside, multipliers / markets.shares
+        )
         # The logarithm's own curvature.
         pulled = multipliers[..., None] * markets.in_theta
         return (
             in_delta - markets.in_delta.mT @ (multipliers[..., None] * markets.in_delta),
             in_both - markets.in_delta.mT @ pulled,
-            np.array(squares) - cross - cross.T - (markets.in_theta.mT @ pulled).sum(axis=0),
+            in_theta - (markets.in_theta.mT @ pulled).sum(axis=0),
         )
 
 

@@ -130,10 +130,13 @@ def invert(observed: Array, mu: Array, weights: Array, start: Array | None = Non
         stuck = worse[halvings[worse] > 4]
         step[stuck] = contraction[stuck]
         norm[stuck] = np.finfo(float).max
+        moved = active[~is_done]
+        delta[moved] = base[moved] + step[moved]
+        # The error after a Newton step is about the square of its length, which needs no further pass to check.
+        is_done[is_better] = np.abs(newton).max(axis=1) ** 2 < _ACCURACY / 10
         active = active[~is_done]
         if not len(active):
             return delta, passes
-        delta[active] = base[active] + step[active]
     is_signed = (weights[active[0]] < 0).any()
     cause = (
         "the rule has negative weights; use Sobol or Product"

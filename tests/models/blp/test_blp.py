@@ -6,6 +6,12 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import mlquad as mq
+from mlquad.estimation.nodes.design import Design
+from mlquad.estimation.options import Options
+from mlquad.estimation.parameters.constraints import Constraints
+from mlquad.estimation.refine.dispatch import workbench
+from mlquad.models.blp.estimand import DemandEstimand
+from mlquad.support.meter import Meter
 
 pyblp.options.verbose = False
 
@@ -299,3 +305,29 @@ def test_a_deviation_that_only_the_nodes_keep_from_zero_is_within_its_error(read
     fit, symmetric = model.fit(seed=seed), model.fit(mq.Product(mq.Normal(4)).exact_to(5))
     assert fit.converged and (symmetric.params.iloc[1:] < 1e-6).all()
     assert (abs(fit.params - symmetric.params) <= fit.integration_error + 1e-6).all()
+
+
+@pytest.mark.parametrize("tied", [None, [["x", "prices"]]])
+def test_the_exact_hessian_is_that_of_the_objective(products, tied):
+    agents = pd.DataFrame({"market_ids": products["market_ids"].unique().repeat(3), "weights": 1 / 3})
+    agents["income"] = np.random.default_rng(0).normal(size=len(agents))
+    model = mq.BLP(
+        "x + prices", "0 + x + prices", products, agents=agents, demographics="0 + income", correlated=True
+    )
+    estimand = DemandEstimand(model._data, model._agents, model._loadings, "one-step", {})
+    constraints = Constraints(estimand.parameters, tied=tied)
+    options = Options(inner=mq.Product(mq.Normal(2)), centre=False).checked(
+        estimand.integrand, estimand.weights
+    )
+    with workbench(
+        estimand.criterion(constraints), model._loadings.start, options, Meter(None, False)
+    ) as bench:
+        objective, theta = bench.objective, bench.start + 0.1
+        objective.design = Design(bench.source, [bench.everyone_at(3)])
+        objective.optimise(theta, np.inf, iterations=0)
+        hessian = (objective.sharpened(objective.local(theta)) or objective.local(theta)).hessian
+        bends = [
+            (objective.local(theta + move).gradient - objective.local(theta - move).gradient) / 2e-5
+            for move in 1e-5 * np.eye(len(theta))
+        ]
+    assert_allclose(hessian, bends, atol=1e-6 * abs(hessian).max())
