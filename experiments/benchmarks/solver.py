@@ -34,7 +34,8 @@ def overhead(name, phi, outer, inner, J, index_set):
     calls, examples = [], {}
 
     def recording(u, z):
-        calls.append(examples.setdefault((u.shape, z.shape), (u, z)))
+        if z.size:  # An empty block only probes the shapes.
+            calls.append(examples.setdefault((u.shape, z.shape), (u, z)))
         return phi(u, z)
 
     def solve(phi):
