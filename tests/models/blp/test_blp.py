@@ -298,13 +298,19 @@ def test_statistics_and_calendar_years_leave_elasticities_alone(products):
     assert "no nested logit" in " ".join(fit.notes)
 
 
+@pytest.mark.parametrize("weighting", ["one-step", "two-step"])
 @pytest.mark.parametrize("seed", range(2))
-def test_a_deviation_that_only_the_nodes_keep_from_zero_is_within_its_error(read, seed):
+def test_a_deviation_that_only_the_nodes_keep_from_zero_is_within_its_error(read, seed, weighting):
     random = "1 + prices + sugar + mushy"
     model = mq.BLP("0 + prices", random, read("nevo_products"), sigma=np.eye(4), absorb="product_ids")
-    fit, symmetric = model.fit(seed=seed), model.fit(mq.Product(mq.Normal(4)).exact_to(5))
+    fit = model.fit(seed=seed, weighting=weighting)
+    symmetric = model.fit(mq.Product(mq.Normal(4)).exact_to(5), weighting=weighting)
     assert fit.converged and (symmetric.params.iloc[1:] < 1e-6).all()
-    assert (abs(fit.params - symmetric.params) <= fit.integration_error + 1e-6).all()
+    covered = abs(fit.params - symmetric.params) <= fit.integration_error + 1e-6
+    assert covered.iloc[1:].all()
+    # The bound takes the weight matrix as given, and two fits share that matrix only in the first step.
+    if weighting == "one-step":
+        assert covered["prices"]
 
 
 @pytest.mark.parametrize("tied", [None, [["x", "prices"]]])
