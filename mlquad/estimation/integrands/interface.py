@@ -71,6 +71,9 @@ class Batch:
     wants_curvature: bool = True  # Otherwise a likelihood may give scores alone, along a drift that is known.
     wants_errors: bool = True  # Otherwise moments may leave out their deviations and bias.
     pull: Array | None = None  # Asks for the Hessian of pull @ moments, in place of their Jacobian.
+    hints: Array | None = (
+        None  # What a nearby pass has `learnt` under that name, to start its iterations from.
+    )
     nodes_at: Callable[[Array], Nodes]  # centred nodes follow theta
     is_centred: bool
     drift: Array | None  # (n, dim, P): how they follow it, if known yet
@@ -111,7 +114,7 @@ class Contributions:
     observations: Array | None = None  # by row, where a unit holds several independent observations
     shape: PosteriorShape | None = None
     node_logs: Array | None = None  # (n, m): log(w phi), from which a mixture is refitted
-    learnt: dict[str, Array] = field(default_factory=dict)  # by unit, for the next pass's mixtures
+    learnt: dict[str, Array] = field(default_factory=dict)  # by unit, for the next pass's mixtures or hints
 
     def set_errors_from(self, by_group: Sequence[Array]) -> None:
         """The deviations and the bias of moments, from their values (n, q) on each group of nodes."""

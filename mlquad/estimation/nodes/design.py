@@ -35,6 +35,7 @@ class Design:
     wants_curvature: bool = True  # False if it only serves to judge another design's scores
     wants_errors: bool = True  # False if only its Jacobian is used
     pull: Array | None = None  # see `Batch`
+    hints: Array | None = None  # likewise
 
 
 def tiers_by_combination(options: Options, outer: Hierarchy, inner: Hierarchy, everyone: Tier) -> list[Tier]:

@@ -73,6 +73,7 @@ def _run_batch(shared: WorkerData, task: _PassTask) -> Contributions:
             wants_curvature=task.design.wants_curvature,
             wants_errors=task.design.wants_errors,
             pull=task.design.pull,
+            hints=task.design.hints,
             nodes_at=_nodes_of(shared, task),
             is_centred=proposal is not None,
             drift=proposal.drift if isinstance(proposal, Proposal) else None,
@@ -226,4 +227,5 @@ def _cut_down(design: Design, tier: Tier, run: slice) -> Design:
     if stream is not None and tier.inner_level:
         stream = stream.child(tier.inner_level)
     proposal = None if design.proposal is None else design.proposal[part.units]
-    return replace(design, tiers=[part], stream=stream, proposal=proposal)
+    hints = None if design.hints is None else design.hints[part.units]
+    return replace(design, tiers=[part], stream=stream, proposal=proposal, hints=hints)

@@ -13,8 +13,10 @@ from scipy.sparse.linalg import LinearOperator
 
 from mlquad.estimation.criterion import Search
 from mlquad.estimation.parameters.constraints import Constraints
-from mlquad.models.blp.moments import DemandMoments, MarketBatch
-from mlquad.models.blp.shares import probabilities, share_slopes
+from mlquad.models.blp.choices import Choices
+from mlquad.models.blp.market_batch import MarketBatch
+from mlquad.models.blp.moments import DemandMoments
+from mlquad.models.blp.share_derivatives import ShareDerivatives
 from mlquad.support.checks import Array
 
 _MOST_ITERATIONS = 500
@@ -24,7 +26,7 @@ class _Markets(NamedTuple):
     """A batch at one point. Derivatives in theta are in its nonlinear part."""
 
     batch: MarketBatch
-    inside: Array  # (markets, products, agents)
+    derivatives: ShareDerivatives
     shares: Array
     in_delta: Array  # of the log shares
     in_theta: Array
@@ -43,7 +45,7 @@ class ShareConstraints:
         delta = np.empty(len(products.shares))
         for units, nodes in search.batches:
             batch = moments.market(constraints.expand(search.start), units, nodes)
-            found, evaluations = moments.mean_utilities(batch, units)
+            found, _, evaluations = moments.solved(batch, units)
             delta[batch.rows[batch.is_real]] = found[batch.is_real]
             search.meter.add(evaluations)
         self._scale = np.ones(self._count)
@@ -81,14 +83,14 @@ class ShareConstraints:
         theta = self._constraints.expand(self.free(x))
         for units, nodes in self._search.batches:
             batch = self._moments.market(theta, units, nodes)
-            self._search.meter.require(batch.weights.size, "one evaluation of the shares", "Use fewer nodes")
-            self._search.meter.add(batch.weights.size)
-            inside = probabilities(x[self._count :][batch.rows], batch.mu)[0]
-            weighted = inside * batch.weights[:, None]
-            shares = np.where(batch.is_real, np.maximum(weighted.sum(axis=-1), 1e-300), 1)
-            in_delta = share_slopes(inside, weighted, batch.is_real) / shares[..., None]
-            in_theta = self._moments.shares_in_tastes(batch, inside, weighted) / shares[..., None]
-            yield _Markets(batch, inside, shares, in_delta, in_theta)
+            cost = len(units) * batch.consumers.count
+            self._search.meter.require(cost, "one evaluation of the shares", "Use fewer nodes")
+            self._search.meter.add(cost)
+            found = self._moments.derivatives(batch, Choices(batch.consumers, x[self._count :][batch.rows]))
+            shares = np.where(batch.is_real, np.maximum(found.shares, 1e-300), 1)
+            yield _Markets(
+                batch, found, shares, found.in_delta / shares[..., None], found.in_theta / shares[..., None]
+            )
 
     def _first_order(self, x: Array) -> tuple[Array, sparse.csr_array]:
         if self._last is None or not np.array_equal(self._last[0], x):
@@ -130,9 +132,7 @@ class ShareConstraints:
         return sparse.block_array(parts, format="csr")
 
     def _bends(self, markets: _Markets, multipliers: Array) -> tuple[Array, Array, Array]:
-        in_delta, in_both, in_theta = self._moments.share_bends(
-            markets.batch, markets.inside, multipliers / markets.shares
-        )
+        in_delta, in_both, in_theta = markets.derivatives.bends(multipliers / markets.shares)
         # The logarithm's own curvature.
         pulled = multipliers[..., None] * markets.in_theta
         return (

@@ -9,8 +9,9 @@ import pandas as pd
 from mlquad.estimation.integrands.interface import Nodes
 from mlquad.estimation.nodes.batching import task_runs
 from mlquad.estimation.results.fit import Fit
-from mlquad.models.blp.moments import MarketBatch
-from mlquad.models.blp.shares import probabilities
+from mlquad.models.blp.choices import Choices
+from mlquad.models.blp.market_batch import MarketBatch
+from mlquad.models.blp.moments import Solved
 from mlquad.models.data import frames
 from mlquad.rules.adapters import SingleLevel
 from mlquad.rules.defaults import random_rule
@@ -37,22 +38,22 @@ class BLPFit(Fit):
         with numpy_settings():
             return Nodes.weighted(quadrature.nodes.T[None], quadrature.weights[None])
 
-    def _markets(self, units: Array) -> Iterator[tuple[MarketBatch, Array]]:
+    def _markets(self, units: Array) -> Iterator[tuple[MarketBatch, Solved]]:
         """Batches of these markets, each with its mean utilities."""
         moments = self._state.estimand.integrand
         nodes = self._nodes()
         for run in task_runs(moments.work[units], nodes.size):
             with numpy_settings():
                 batch = moments.market(self._state.theta, units[run], nodes)
-                delta = moments.mean_utilities(batch, units[run])[0]
-            yield batch, delta
+                solved = moments.solved(batch, units[run])
+            yield batch, solved
 
     def mean_utilities(self) -> pd.DataFrame:
         """Each product's `delta`, and `xi`, what is left of it after x1' beta and the fixed effects."""
         demand = self._state.estimand
         data = demand.data
         solved = self._markets(np.arange(len(data.labels)))
-        delta = np.concatenate([each[batch.is_real] for batch, each in solved])
+        delta = np.concatenate([each.delta[batch.is_real] for batch, each in solved])
         fitted = data.products.linear @ demand.parameters.part(self._state.theta, "beta")
         xi = demand.integrand.residuals((delta - fitted)[:, None])[:, 0]
         table = np.c_[delta, xi][np.argsort(data.by_market)]
@@ -72,17 +73,16 @@ class BLPFit(Fit):
         in_delta, in_random = self._responses(variable)
         own = []
         units = np.arange(len(data.labels)) if market is None else data.labels.get_indexer([market])
-        for batch, delta in self._markets(units):
-            inside = probabilities(delta, batch.mu)[0]
-            response = inside * (in_delta[batch.rows, None] + in_random[batch.rows] @ batch.tastes)
-            weights = batch.weights[:, None]
-            shares = data.products.shares[batch.rows]
+        for batch, solved in self._markets(units):
+            with numpy_settings():
+                choices = solved.choices.at(solved.delta)
+                moves = _share_moves(batch, choices, in_delta[batch.rows], in_random[batch.rows])
+            matrices = moves / data.products.shares[batch.rows, None]
             if market is not None:
-                matrix = np.diag((response * weights)[0].sum(axis=-1)) - (inside * weights)[0] @ response[0].T
                 rows = data.frame.iloc[data.by_market[batch.rows[0]]]
                 labels = pd.Index(rows["product_ids"]) if "product_ids" in rows.columns else rows.index
-                return pd.DataFrame(matrix / shares[0][:, None], index=labels, columns=labels)
-            own.append(((response * (1 - inside) * weights).sum(axis=-1) / shares)[batch.is_real])
+                return pd.DataFrame(matrices[0], index=labels, columns=labels)
+            own.append(np.diagonal(matrices, axis1=1, axis2=2)[batch.is_real])
         return pd.Series(
             np.concatenate(own)[np.argsort(data.by_market)], index=data.frame.index, name="elasticity"
         )
@@ -100,3 +100,17 @@ class BLPFit(Fit):
         in_linear = (data.linear.on(up) - data.linear.on(down))[data.by_market] / 2e-5
         in_random = (data.random.on(up) - data.random.on(down))[data.by_market] / 2e-5
         return in_linear[:, data.kept] @ demand.parameters.part(self._record.params, "beta"), in_random
+
+
+def _share_moves(batch: MarketBatch, choices: Choices, in_delta: Array, in_random: Array) -> Array:
+    """Entry (j, k) is how j's share responds when k's delta and random columns change by these amounts."""
+
+    def slopes(factor: Array | None) -> Array:
+        pairs = choices.pairs(factor)[:, :-1]
+        return pairs.sum(axis=-1)[..., None] * np.eye(pairs.shape[1]) - pairs[..., :-1]
+
+    moves = slopes(None) * in_delta[:, None]
+    for column in np.flatnonzero(in_random.any(axis=(0, 1))):
+        tastes = batch.agents.tastes[:, column, :, None] + batch.nodes.tastes[:, column, None]
+        moves += slopes(tastes) * in_random[:, None, :, column]
+    return moves

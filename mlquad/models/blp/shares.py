@@ -1,18 +1,20 @@
-"""Market shares of random-coefficients logit demand, and their inversion, for a batch of markets.
+"""The inversion of market shares for the mean utilities, for a batch of markets.
 
-share_j = sum_i w_i exp(delta_j + mu_ji) / (1 + sum_k exp(delta_k + mu_ki)), over agents i.
-
-Arrays are padded to the batch's largest market: `mu` is (markets, products, agents), -inf for padding.
+share_j = sum_i w_i exp(delta_j + mu_ji) / (1 + sum_k exp(delta_k + mu_ki)), over consumers i.
 """
 
 import numpy as np
 
+from mlquad.models.blp.choices import Choices, Consumers
 from mlquad.support.checks import Array
 
 _MOST_ITERATIONS = 500
 _LONGEST_STEP = 8.0
 _ACCURACY = 1e-12
 _FARTHEST_TILT = 30.0
+_MOST_ROUGH_STEPS = 4
+# The last rough step's length over the first's. What is left after it is smaller again.
+_ROUGH_ACCURACY = 0.03
 
 
 class InversionError(ArithmeticError):
@@ -22,79 +24,64 @@ class InversionError(ArithmeticError):
         self.reason = reason
 
 
-def probabilities(delta: Array, mu: Array) -> tuple[Array, Array]:
-    """Each agent's probabilities of the products, and of the outside good, whose utility is zero."""
-    odds = mu + delta[..., None]
-    top = odds.max(axis=1, initial=0)
-    odds -= top[:, None]
-    np.exp(odds, out=odds)
-    outside = np.exp(-top)
-    inverse = 1 / (outside + odds.sum(axis=1))
-    odds *= inverse[:, None]
-    return odds, outside * inverse
+class NearbyChoices:
+    """The choices at any delta. They are found anew only far from where they last were."""
+
+    def __init__(self, consumers: Consumers, delta: Array) -> None:
+        self.consumers = consumers
+        self._anchor_at(delta)
+
+    def _anchor_at(self, delta: Array) -> None:
+        self.anchor = delta.copy()
+        self._choices = Choices(self.consumers, delta)
+
+    def at(self, delta: Array, markets: Array | slice = slice(None)) -> Choices:
+        if np.abs(delta - self.anchor).max() > _FARTHEST_TILT:
+            self._anchor_at(delta)
+        return self._choices.tilted((delta - self.anchor)[markets], markets)
 
 
-def share_slopes(inside: Array, weighted: Array, is_real: Array) -> Array:
-    """d share / d delta, with the identity for padding."""
-    slopes = -weighted @ inside.mT
-    products = np.arange(slopes.shape[1])
-    slopes[:, products, products] += np.where(is_real, weighted.sum(axis=-1), 1)
-    return slopes
+def _log_outside(observed: Array, consumers: Consumers) -> Array:
+    # Importance weights need not sum to 1.
+    totals = consumers.nodes.weights.sum(axis=1) * consumers.agents.weights.sum(axis=1)
+    return np.log(totals - observed.sum(axis=1))
 
 
-class _Tilted:
-    """Shares and their slopes near a point. A move of delta only rescales the odds there, which is cheap."""
-
-    def __init__(self, delta: Array, mu: Array, weights: Array) -> None:
-        self._anchor = delta.copy()
-        self._mu = mu
-        self._weights = weights
-        self._inside, self._outside = probabilities(delta, mu)
-
-    def at(self, delta: Array, markets: Array | slice) -> tuple[Array, Array, Array]:
-        """The shares, the outside good's, and E[p_j p_k] with the outside good as a last column k."""
-        if len(far := np.flatnonzero(np.abs(delta - self._anchor).max(axis=1) > _FARTHEST_TILT)):
-            self._anchor[far] = delta[far]
-            self._inside[far], self._outside[far] = probabilities(delta[far], self._mu[far])
-        inside, outside = self._inside[markets], self._outside[markets]
-        tilts = np.exp((delta - self._anchor)[markets])
-        inverses = 1 / (outside + (tilts[:, None] @ inside)[:, 0])
-        once = self._weights[markets] * inverses
-        twice = inside * (once * inverses)[:, None]
-        products = np.concatenate([twice @ inside.mT * tilts[:, None], twice @ outside[..., None]], axis=-1)
-        return (
-            tilts * (inside @ once[..., None])[..., 0],
-            (outside * once).sum(axis=-1),
-            products * tilts[..., None],
-        )
+def logit_start(observed: Array, consumers: Consumers) -> Array:
+    """The mean utilities if every consumer had the mean tastes."""
+    odds = np.log(np.where(consumers.is_real, observed, 1)) - _log_outside(observed, consumers)[:, None]
+    return odds - consumers.nodes.mean - consumers.agents.mean
 
 
-def invert(observed: Array, mu: Array, weights: Array, start: Array | None = None) -> tuple[Array, int]:
-    """The mean utilities that give the observed shares, which are 0 for padding, and the passes over `mu` it took.
+def invert(observed: Array, choices: NearbyChoices) -> tuple[Array, int]:
+    """The mean utilities that give the observed shares, which are 0 for padding, and the passes that it took.
 
     It is Newton's method on log(share / outside share), which is linear in delta for a plain logit. A step
     that does not reduce the residual is halved, and after four halvings gives way to Berry's contraction.
     """
-    is_real = observed > 0
+    consumers = choices.consumers
+    is_real = consumers.is_real
+    markets, width = observed.shape
     log_shares = np.log(np.where(is_real, observed, 1))
-    # Importance weights need not sum to 1.
-    totals = weights.sum(axis=1)
-    log_outside = np.log(totals - observed.sum(axis=1))
-    if start is None:
-        mean_mu = (np.where(is_real[..., None], mu, 0) @ weights[..., None])[..., 0] / totals[:, None]
-        start = log_shares - log_outside[:, None] - mean_mu
+    log_outside = _log_outside(observed, consumers)
+    start = choices.anchor
     delta = start.copy()
     base = start.copy()
     step = np.zeros_like(start)
     contraction = np.zeros_like(start)
-    norm = np.full(len(mu), np.inf)
-    halvings = np.zeros(len(mu), dtype=int)
-    active = np.arange(len(mu))
+    norm = np.full(markets, np.inf)
+    halvings = np.zeros(markets, dtype=int)
+    active = np.arange(markets)
     passes = 0
-    tilted = _Tilted(delta, mu, weights)
     for _ in range(_MOST_ITERATIONS):
-        own = slice(None) if len(active) == len(mu) else active
-        shares, rest, products = tilted.at(delta, own)
+        own = slice(None) if len(active) == markets else active
+        here = choices.at(delta, own)
+        products = here.pairs()
+        shares = products.sum(axis=-1)
+        if not np.isfinite(shares).all():
+            market = active[np.isfinite(shares).all(axis=1).argmin()]
+            raise InversionError(market, "the tastes are so dispersed that its shares cannot be computed")
+        shares, rest, products = shares[:, :-1], shares[:, -1], products[:, :-1]
         real = is_real[own]
         passes += len(active)
         shares = np.where(real, shares, 1)
@@ -115,9 +102,9 @@ def invert(observed: Array, mu: Array, weights: Array, start: Array | None = Non
         better = active[is_better]
         worse = active[~is_done & ~is_better]
         outside_slopes = np.where(real[..., None], products[:, None, :, -1], 0) / rest[:, None, None]
-        slopes = np.eye(mu.shape[1]) - products[..., :-1] / shares[..., None] + outside_slopes
+        slopes = np.eye(width) - products[..., :-1] / shares[..., None] + outside_slopes
         # Where agents are all but certain, the slopes vanish; the ridge keeps the step finite.
-        ridged = slopes[is_better] + 1e-14 * np.eye(mu.shape[1])
+        ridged = slopes[is_better] + 1e-14 * np.eye(width)
         newton = np.linalg.solve(ridged, residuals[is_better, :, None])[..., 0]
         reach = np.maximum(_LONGEST_STEP, np.abs(residuals[is_better]).max(axis=1, keepdims=True))
         step[better] = newton / np.maximum(np.abs(newton).max(axis=1, keepdims=True) / reach, 1)
@@ -137,7 +124,7 @@ def invert(observed: Array, mu: Array, weights: Array, start: Array | None = Non
         active = active[~is_done]
         if not len(active):
             return delta, passes
-    is_signed = (weights[active[0]] < 0).any()
+    is_signed = (consumers.nodes.weights[active[0]] < 0).any()
     cause = (
         "the rule has negative weights; use Sobol or Product"
         if is_signed
@@ -146,3 +133,33 @@ def invert(observed: Array, mu: Array, weights: Array, start: Array | None = Non
     raise InversionError(
         active[0], f"no mean utilities give its shares within {_MOST_ITERATIONS} iterations; {cause}"
     )
+
+
+def invert_roughly(observed: Array, choices: NearbyChoices, in_delta: Array) -> tuple[Array | None, int]:
+    """Like `invert`, with every step along given slopes of the shares; None if those are too far off.
+
+    The markets are runs of those that `in_delta` is for, each on other nodes. The move is right to second order in
+    the nodes' error, as their bias needs.
+    """
+    consumers = choices.consumers
+    is_real = consumers.is_real
+    log_outside = _log_outside(observed, consumers)[:, None]
+    shares = np.where(is_real, observed, 1)
+    target = np.log(shares) - log_outside
+    markets, width = in_delta.shape[:2]
+    falls = (in_delta * is_real[:markets, :, None]).sum(axis=1) / np.exp(log_outside[:markets])
+    slopes = in_delta / shares[:markets, :, None] + falls[:, None] * is_real[:markets, :, None]
+    inverse = np.linalg.inv(slopes)
+    delta = choices.anchor.copy()
+    lengths = []
+    for count in range(1, _MOST_ROUGH_STEPS + 1):
+        found = choices.at(delta).shares()
+        residuals = np.where(is_real, target - np.log(found[:, :-1] / found[:, -1:]), 0)
+        step = (inverse @ residuals.reshape(-1, markets, width, 1)).reshape(delta.shape)
+        lengths.append(np.abs(step).reshape(-1, markets, width).max(axis=(0, 2)))
+        if not (lengths[-1] < _LONGEST_STEP).all():
+            break
+        delta += step
+        if (lengths[-1] <= _ROUGH_ACCURACY * lengths[0] + _ACCURACY).all():
+            return delta, count * len(delta)
+    return None, count * len(delta)
