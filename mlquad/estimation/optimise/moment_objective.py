@@ -64,7 +64,7 @@ class MomentObjective(Objective):
         matrix = self._matrix / self._divisor
         pull = matrix @ totals.score
         if self._is_curved and not self._curvature.is_exact_at(theta):
-            design = replace(self.design, pull=pull, wants_errors=False)
+            design = replace(self._hinted(theta), pull=pull, wants_errors=False)
             bends = self.runner.run(design, theta, self._scale, wants_derivatives=True).curvature
             self._curvature.set_exact(theta, bends)
         curvature = self._curvature.added_to(jacobian.T @ matrix @ jacobian, theta, jacobian, pull)
@@ -112,20 +112,20 @@ class MomentObjective(Objective):
                 self._use(matrix, start)
             return maximise(self, start, tolerance, **options)
 
-        optimum = self._steps.run(theta, self._pass(theta), minimise)
+        optimum = self._steps.run(theta, self._pass, minimise, is_tight=tolerance < _FINAL_TOLERANCE)
         is_worth_it = tolerance < _FINAL_TOLERANCE or self.runner.integrand.has_moment_hessians
-        if is_worth_it and self._may_be_on_boundary(optimum):
+        if is_worth_it and self._may_be_on_boundary(optimum.local, ~optimum.interior):
             return optimum._replace(local=self.sharpened(optimum.local) or optimum.local)
         return optimum
 
-    def _may_be_on_boundary(self, optimum: Optimum) -> bool:
-        """Only the exact curvature can tell whether a small standard deviation is truly zero."""
+    def _may_be_on_boundary(self, local: Local, at_bound: Array | bool, within: float = 1.0) -> bool:
+        """Only the exact curvature can tell whether a deviation `within` so many standard errors of zero is zero."""
         if self.runner.integrand.own_nodes is not None:
             return False
-        jacobian = optimum.local.totals.curvature
+        jacobian = local.totals.curvature
         information = np.einsum("kp,kl,lp->p", jacobian, self._matrix / self._divisor, jacobian)
-        is_small = optimum.local.theta**2 * information < 1
-        return bool((is_small & (self.criterion.constraints.in_factor | ~optimum.interior)).any())
+        is_small = local.theta**2 * information < within**2
+        return bool((is_small & (self.criterion.constraints.in_factor | at_bound)).any())
 
     def _noise_level(self, matrix: Array, totals: Totals) -> float:
         """The mean of m' W m, for each moment, that sampling alone would give."""
@@ -153,7 +153,8 @@ class MomentObjective(Objective):
         self._divisor = level if level > 0 else 1.0
         is_needed = self._curvature.dominates
         self._curvature = MomentCurvature(len(theta), self.precision)
-        if is_needed:
+        # At a deviation of zero, Gauss-Newton would give its steps no scale.
+        if is_needed or self._may_be_on_boundary(self.local(theta), False, within=1e-4):
             self.sharpened(self.local(theta))
 
     def inference(self, optimum: Optimum) -> Inference:
@@ -161,19 +162,37 @@ class MomentObjective(Objective):
         pull = jacobian.T @ self._matrix
         information = pull @ jacobian
         curvature = -optimum.local.hessian * self._divisor
-        # At a standard deviation of zero the Jacobian's column is only the rule's error, and points anywhere.
-        held = np.diag(information) < _VANISHED_JACOBIAN * np.diag(curvature)
-        held &= self.runner.integrand.own_nodes is None
+        curved = inverse_on(curvature, optimum.interior, self.precision)[0]
+        held = self._vanished(optimum, information, curvature, curved)
         within_bounds, flat = inverse_on(information, optimum.interior & ~held, self.precision)
         bread, unbound_flat = inverse_on(information, ~held, self.precision)
         bread = within_bounds if unbound_flat.any() else bread
         sensitivity = bread @ pull
         own = np.diag(np.divide(self._divisor, np.diag(curvature), out=np.zeros(len(held)), where=held))
         covariance = sensitivity @ self._spread(optimum.local.totals) @ sensitivity.T + own
-        # The full curvature keeps the influence finite there.
-        curved = inverse_on(curvature, optimum.interior, self.precision)[0]
         yardstick = bread * self._divisor + own if self.has_too_few_clusters(len(held)) else None
+        # The full curvature keeps the influence finite at a standard deviation of zero.
         return Inference(covariance, -curved @ pull, flat, held, yardstick)
+
+    def earlier_steps_error(self) -> float:
+        # Through the weight matrix, the first estimate moves the second by a share of order n^-1/2 (Windmeijer 2005).
+        share = np.sqrt(len(self._matrix) / np.count_nonzero(self._row_weights))
+        return min(float(share), 1.0) * self._steps.first_distance
+
+    def _vanished(self, optimum: Optimum, information: Array, curvature: Array, curved: Array) -> Array:
+        """The standard deviations of zero, where the Jacobian's column is only the rule's error and points anywhere.
+
+        If other parameters can nearly stand in for one, that shows only once they are allowed to move.
+        """
+        if self.runner.integrand.own_nodes is not None:
+            return np.zeros(len(information), dtype=bool)
+        alone = np.diag(information) < _VANISHED_JACOBIAN * np.diag(curvature)
+        variances = np.diag(curved)
+        by_jacobian = np.diag(inverse_on(information, optimum.interior & ~alone, self.precision)[0])
+        is_near_zero = self.criterion.constraints.in_factor & (
+            optimum.local.theta**2 < variances * self._divisor
+        )
+        return alone | (is_near_zero & (variances < _VANISHED_JACOBIAN * by_jacobian))
 
     def statistics_at(self, local: Local, theta: Array) -> tuple[dict[str, float], Array]:
         moments = local.totals.score

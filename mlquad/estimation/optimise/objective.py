@@ -1,6 +1,7 @@
 """An objective as a smooth function of theta, on whichever design it has been given."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,16 +64,27 @@ class Objective(ABC):
         self._is_scaled = False
         self._first_value: float | None = None
         self._last: _LastPass | None = None
+        self._trial: _LastPass | None = None  # the last pass for a value alone
+
+    def _hinted(self, theta: Array) -> Design:
+        """The design, with the hints of a trial at this very theta, or else those of the last point reached."""
+        is_tried = self._trial is not None and np.array_equal(self._trial.theta, theta)
+        nearest = self._trial if is_tried else self._last
+        if nearest is None or "hints" not in nearest.totals:
+            return self.design
+        return replace(self.design, hints=nearest.totals["hints"])
 
     def _pass(self, theta: Array, *, wants_derivatives: bool = True) -> Totals:
         last = self._last
         if last is not None and last.design == self.design and np.array_equal(last.theta, theta):
             return last.totals
-        totals = self.runner.run(self.design, theta, self._scale, wants_derivatives=wants_derivatives)
-        if wants_derivatives:
-            if self.precision > 1e-12:
-                totals = self._with_fitting_steps(theta, totals)
-            self._last = _LastPass(self.design, theta.copy(), totals)
+        totals = self.runner.run(self._hinted(theta), theta, self._scale, wants_derivatives=wants_derivatives)
+        if not wants_derivatives:
+            self._trial = _LastPass(self.design, theta.copy(), totals)
+            return totals
+        if self.precision > 1e-12:
+            totals = self._with_fitting_steps(theta, totals)
+        self._last = _LastPass(self.design, theta.copy(), totals)
         return totals
 
     def _with_fitting_steps(self, theta: Array, totals: Totals) -> Totals:
@@ -119,6 +131,10 @@ class Objective(ABC):
 
     def step_size(self, local: Local, step: Array) -> float:
         return float(np.sqrt(max(float(local.gradient @ step), 0) / self._unit))
+
+    def earlier_steps_error(self) -> float:
+        """In standard errors: what an unfinished optimisation before the last one may have left."""
+        return 0.0
 
     def sharpened(self, local: Local) -> Local | None:
         return None

@@ -28,25 +28,44 @@ class Weighting:
 
 
 class WeightingSteps:
-    """It remembers the first step's estimate, from which that step starts again on finer nodes."""
+    """It remembers each step's estimate, from which that step starts again on finer nodes."""
 
     def __init__(self, weighting: Weighting, spread_of: Callable[[Totals], Array]) -> None:
         self._weighting = weighting
         self._spread_of = spread_of
         self._first_estimate: Array | None = None
+        self._second_estimate: Array | None = None
+        self.first_distance = (
+            0.0  # from the first step's minimum, in standard errors, where that still matters
+        )
 
-    def run(self, theta: Array, totals: Totals, minimise: Callable[[Array, Array], Optimum]) -> Optimum:
-        """`totals` is a pass at theta, and `minimise(matrix, start)` takes one step."""
-        first_matrix = self._first_matrix(totals, len(theta))
+    def run(
+        self,
+        theta: Array,
+        pass_at: Callable[[Array], Totals],
+        minimise: Callable[[Array, Array], Optimum],
+        *,
+        is_tight: bool,
+    ) -> Optimum:
+        """`minimise(matrix, start)` takes one step, to the very minimum if `is_tight`."""
+        start = theta if self._first_estimate is None else self._first_estimate
+        first_matrix = self._first_matrix(pass_at(start), len(theta))
         if self._weighting.kind == "one-step" or len(first_matrix) == len(theta):
             return minimise(first_matrix, theta)
-        first = minimise(first_matrix, theta if self._first_estimate is None else self._first_estimate)
+        latest = first = minimise(first_matrix, start)
         self._first_estimate = first.local.theta
-        latest = first
+        if self._weighting.kind == "two-step":
+            self.first_distance = min(first.distance, 1.0)
+            start = first.local.theta if self._second_estimate is None else self._second_estimate
+            latest = minimise(self._optimal_matrix(first.local.totals), start)
+            # From a rough first step, the second could settle in a local minimum that the true one does not lead to.
+            has_arrived = is_tight and first.failure is None and latest.failure is None
+            self._second_estimate = latest.local.theta if has_arrived else self._second_estimate
+            return latest._replace(failure=latest.failure or first.failure)
         for _ in range(_MOST_STEPS):
             before = latest.local
             latest = minimise(self._optimal_matrix(before.totals), before.theta)
-            if self._weighting.kind == "two-step" or np.array_equal(before.theta, latest.local.theta):
+            if np.array_equal(before.theta, latest.local.theta):
                 return latest._replace(failure=latest.failure or first.failure)
         return latest._replace(failure="the iterated weight matrix does not settle")
 

@@ -306,11 +306,7 @@ def test_a_deviation_that_only_the_nodes_keep_from_zero_is_within_its_error(read
     fit = model.fit(seed=seed, weighting=weighting)
     symmetric = model.fit(mq.Product(mq.Normal(4)).exact_to(5), weighting=weighting)
     assert fit.converged and (symmetric.params.iloc[1:] < 1e-6).all()
-    covered = abs(fit.params - symmetric.params) <= fit.integration_error + 1e-6
-    assert covered.iloc[1:].all()
-    # The bound takes the weight matrix as given, and two fits share that matrix only in the first step.
-    if weighting == "one-step":
-        assert covered["prices"]
+    assert (abs(fit.params - symmetric.params) <= fit.integration_error + 1e-6).all()
 
 
 @pytest.mark.parametrize("tied", [None, [["x", "prices"]]])
@@ -337,3 +333,20 @@ def test_the_exact_hessian_is_that_of_the_objective(products, tied):
             for move in 1e-5 * np.eye(len(theta))
         ]
     assert_allclose(hessian, bends, atol=1e-6 * abs(hessian).max())
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_widely_spread_tastes_are_within_their_error(seed):
+    rng = np.random.default_rng(0)
+    x, cost, xi = rng.normal(size=(3, 40, 8))
+    grid = np.linspace(-6.5, 6.5, 401)
+    trapezoid = mq.Quadrature(grid, np.exp(-(grid**2) / 2) / np.exp(-(grid**2) / 2).sum())
+    prices = 3 + 0.5 * cost + 0.1 * xi
+    odds = np.exp((1 + x - prices + 0.3 * xi)[..., None] + 2.5 * x[..., None] * grid)
+    columns = {"shares": odds / (1 + odds.sum(axis=1, keepdims=True)) @ trapezoid.weights}
+    columns |= {"prices": prices, "x": x, "demand_instruments0": cost, "demand_instruments1": x**2}
+    columns["demand_instruments2"] = ((x[:, :, None] - x[:, None]) ** 2).mean(axis=-1)
+    frame = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+    model = mq.BLP("1 + x + prices", "0 + x", frame.assign(market_ids=np.arange(40).repeat(8)))
+    fit = model.fit(seed=seed)
+    assert fit.converged and (abs(fit.params - model.fit(trapezoid).params) <= fit.integration_error).all()
