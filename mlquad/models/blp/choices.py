@@ -34,7 +34,7 @@ class Consumers(NamedTuple):
     agents: Utilities
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return self.nodes.mu.shape[-1] * self.agents.mu.shape[-1]
 
     def by_group(self, groups: int) -> "Consumers":

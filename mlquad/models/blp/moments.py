@@ -78,7 +78,7 @@ class DemandMoments(UnitIntegrand):
             raise NotFiniteError(
                 f"the share inversion failed in {self.describe(units[error.market])}: {error.reason}"
             ) from None
-        return Solved(delta, choices, passes * consumers.count)
+        return Solved(delta, choices, passes * consumers.size)
 
     def derivatives(self, market: MarketBatch, choices: Choices) -> ShareDerivatives:
         return ShareDerivatives(market, choices, self._loadings)
@@ -133,7 +133,7 @@ class DemandMoments(UnitIntegrand):
         apart = market.consumers.by_group(groups)
         start = np.tile(delta, (groups, 1))
         found, passes = invert_roughly(observed, NearbyChoices(apart, start), in_delta)
-        spent = passes * apart.count
+        spent = passes * apart.size
         if found is None:
             solved = self._inverted(observed, apart, start, np.tile(units, groups))
             found, spent = solved.delta, spent + solved.evaluations

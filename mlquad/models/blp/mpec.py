@@ -83,7 +83,7 @@ class ShareConstraints:
         theta = self._constraints.expand(self.free(x))
         for units, nodes in self._search.batches:
             batch = self._moments.market(theta, units, nodes)
-            cost = len(units) * batch.consumers.count
+            cost = len(units) * batch.consumers.size
             self._search.meter.require(cost, "one evaluation of the shares", "Use fewer nodes")
             self._search.meter.add(cost)
             found = self._moments.derivatives(batch, Choices(batch.consumers, x[self._count :][batch.rows]))
