@@ -11,6 +11,8 @@ from mlquad.models.choice.tastes import LARGEST_LOG
 from mlquad.support.checks import Array
 
 IDENTITY, EXP, NEGATIVE_EXP, CENSORED = range(4)
+# Derivatives wait until the cases have this many rows, so that their sums stay in registers over a long loop.
+_RUN = 48
 
 
 class LogitData(NamedTuple):
@@ -24,7 +26,7 @@ class LogitData(NamedTuple):
 
 
 def scratch_size(attributes: int, most_rows: int) -> int:
-    return 5 * attributes + most_rows
+    return 5 * attributes + 2 * (_RUN + most_rows)
 
 
 @helper
@@ -61,32 +63,35 @@ def _odds(x: Array, offsets: Array, first: int, last: int, beta: Any, odds: Any)
 
 
 @helper
-def _add_case_derivatives(
-    x: Array, first: int, last: int, shares: Any, mean: Any, gradient: Any, hessian: Any
+def _add_derivatives(
+    x: Array, starts: Array, shares: Any, pulls: Any, gradient: Any, hessian: Any, order: int
 ) -> None:
-    """The gradient loses the attributes' mean under the choice probabilities, and the Hessian their covariance."""
-    for k in range(len(mean)):
-        mean[k] = 0.0
-    # Three rows at a time stay in registers. A short last group repeats a row, with no share.
-    for a in range(first, last, 3):
-        b = min(a + 1, last - 1)
-        c = min(a + 2, last - 1)
-        share_a = shares[a - first]
-        share_b = shares[b - first] * (b - a)
-        share_c = shares[c - first] * (c - b)
-        is_last = 1.0 if c == last - 1 else 0.0
-        for k in range(len(mean)):
-            part_a = share_a * x[a, k]
-            part_b = share_b * x[b, k]
-            part_c = share_c * x[c, k]
-            part = part_a + part_b + part_c
-            gradient[k] -= part
-            mean[k] += part
-            whole = mean[k] * is_last
-            for j in range(k + 1):
-                hessian[k, j] = (
-                    hessian[k, j] + whole * mean[j] - part_a * x[a, j] - part_b * x[b, j] - part_c * x[c, j]
-                )
+    """The gradient loses each case's mean attributes, and the Hessian their covariance, sum_r p_r (x_r - mean) x_r'."""
+    first = starts[0]
+    rows = x[first : starts[len(starts) - 1]]
+    for k in range(len(gradient)):
+        summed = 0.0
+        for case in range(len(starts) - 1):
+            own = range(np.uint64(starts[case] - first), np.uint64(starts[case + 1] - first))
+            mean = 0.0
+            for row in own:
+                mean += shares[row] * rows[row, k]
+            summed += mean
+            if order == 2:
+                for row in own:
+                    pulls[row] = shares[row] * (rows[row, k] - mean)
+        gradient[k] -= summed
+        # Two entries at once share their loads. More would not fit in AVX2's registers.
+        for j in range(0, (k + 1) * (order == 2), 2):
+            beside = min(j + 1, k)
+            one = other = 0.0
+            for row in range(len(rows)):
+                pull = pulls[row]
+                one += pull * rows[row, j]
+                other += pull * rows[row, beside]
+            hessian[k, j] -= one
+            if beside > j:
+                hessian[k, beside] -= other
 
 
 @helper
@@ -133,8 +138,10 @@ def _log_likelihood(
     slope = scratch[size : 2 * size]
     bend = scratch[2 * size : 3 * size]
     beta = scratch[3 * size : 4 * size]
-    mean = scratch[4 * size : 5 * size]
-    odds = scratch[5 * size :]
+    pulled = scratch[4 * size : 5 * size]
+    middle = (len(scratch) + 5 * size) // 2
+    shares = scratch[5 * size : middle]
+    pulls = scratch[middle:]
     _apply_links(data, index, value, slope, bend)
     for k in range(size):
         beta[k] = (
@@ -147,9 +154,12 @@ def _log_likelihood(
     # The denominators are multiplied up, and a logarithm is taken only before their product could overflow.
     log_likelihood = 0.0
     product = 1.0
-    for case in range(data.unit_starts[unit], data.unit_starts[unit + 1]):
+    waiting = data.unit_starts[unit]
+    stop = data.unit_starts[unit + 1]
+    for case in range(waiting, stop):
         first = data.case_starts[case]
         last = data.case_starts[case + 1]
+        odds = shares[first - data.case_starts[waiting] :]
         shift = _odds(x, data.offsets, first, last, beta, odds)
         denominator = 1.0
         if any_above(shift, 0.0):
@@ -165,10 +175,15 @@ def _log_likelihood(
             inverse = 1 / denominator
             for row in range(last - first):
                 odds[row] *= inverse
-            _add_case_derivatives(x, first, last, odds, mean, gradient, hessian)
+        if last - data.case_starts[waiting] >= _RUN or case == stop - 1:
+            if order:
+                _add_derivatives(
+                    x, data.case_starts[waiting : case + 2], shares, pulls, gradient, hessian, order
+                )
+            waiting = case + 1
     if order:
         if data.price >= 0:
-            _through_price(data.price, value, gradient, hessian, mean)
+            _through_price(data.price, value, gradient, hessian, pulled)
         _through_links(data.links, slope, bend, gradient, hessian)
     return log_likelihood - np.log(product)
 
