@@ -36,6 +36,9 @@ class Options:
     max_evaluations: float | None = None
     executor: Any = None
     progress: bool | None = None
+    is_start: bool = (
+        False  # A fit without an integral that only starts another need not reach its very maximum.
+    )
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any], **others: Any) -> Self:

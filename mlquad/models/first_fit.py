@@ -16,6 +16,8 @@ from mlquad.support.meter import Meter
 
 # A standard error that grows this much between zero and the estimate may belong to a diverging one.
 _DIVERGED = 1e3
+# Under separation, every Newton step moves some row's index by more than this.
+_SETTLED = 0.05
 
 
 def fit_without_random_parts(
@@ -26,8 +28,11 @@ def fit_without_random_parts(
     `harmless` is 1 for rows whose likelihood rises with x'b for ever, -1 where it rises as x'b falls, and otherwise 0.
     """
     constraints = criterion.constraints
-    found = estimate(criterion, start, Options(), meter)
     run = constraints.parameters.positions[key]
+    found = estimate(criterion, start, Options(is_start=True), meter)
+    step = (constraints.basis @ found.optimum.step)[run]
+    if found.failure is not None or found.flat.any() or np.abs(x @ step).max(initial=0) > _SETTLED:
+        found = estimate(criterion, start, Options(), meter)
     basis = constraints.directions_in(key)
     at_zero = basis @ np.linalg.inv(basis.T @ (x.T @ x) @ basis) @ basis.T / criterion.weights.mean()
     diverged = found.flat[run] | (found.bse[run] > _DIVERGED * standard_errors(at_zero))

@@ -4,6 +4,7 @@ The compiled loop sums, over the nodes, products of the indices' gradient with a
 theta and in a shift of u are linear in those sums, so they are formed once for each unit rather than for each node.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from mlquad.compiler.kernels import aligned
 from mlquad.compiler.lane_math import WIDTH
+from mlquad.estimation.integrands.index_algebra import unit_means
 from mlquad.estimation.integrands.index_kernel import SLOTS, LoopOutput, LoopSpace, integrate_units
 from mlquad.estimation.integrands.interface import Batch, Nodes
 from mlquad.estimation.integrands.likelihood import Likelihood, PosteriorMeans
@@ -85,7 +87,9 @@ class IndexLikelihood(Likelihood):
             SLOTS * terms,
         ]
         lengths += [SLOTS, sums]
-        space = LoopSpace(*np.split(aligned(sum(lengths) * WIDTH), np.cumsum(lengths[:-1]) * WIDTH))
+        memory = aligned(sum(lengths) * WIDTH)
+        edges = itertools.pairwise(itertools.accumulate(lengths, initial=0))
+        space = LoopSpace(*(memory[start * WIDTH : stop * WIDTH] for start, stop in edges))
         return space._replace(
             features=space.features.reshape(SLOTS, -1),
             hessian=space.hessian.reshape(SLOTS, size, size * WIDTH),
@@ -114,34 +118,23 @@ class IndexLikelihood(Likelihood):
         return self.means_of(out, batch, theta, nodes)
 
     def means_of(self, out: LoopOutput, batch: Batch, theta: Array, nodes: Nodes) -> PosteriorMeans:
-        masses = out.first[..., -1].sum(axis=1)
-        first = out.first / masses[:, None, None]
         count = len(theta)
         to_scores, bends = self.mixing.derivative_maps(theta)
         if not batch.is_centred:
             to_scores = to_scores[:count]
             bends = bends[:, :count, :count]
-        scores = first.reshape(-1, first.shape[-1])[:, :-1] @ to_scores.T
+        means = unit_means(out, to_scores, bends, batch.wants_curvature)
         found = PosteriorMeans(
-            log_likelihood=np.log(masses) + out.shift,
-            evaluations=len(batch.units) * nodes.size,
-            shares=first[..., -1],
-            scores=scores.reshape(*first.shape[:2], -1),
+            np.log(means.masses) + out.shift, len(batch.units) * nodes.size, means.shares, means.scores
         )
         if not batch.wants_curvature:
             return found
-        mean = first.sum(axis=1)[:, :-1]
-        covariance = out.second / masses[:, None, None] - mean[:, :, None] * mean[:, None]
-        pairs = out.curvature.shape[1]
-        hessian = sandwiched(out.curvature, to_scores[:, :pairs]) / masses[:, None, None]
-        hessian += np.tensordot(mean[:, :pairs], bends, 1)
         # The standard normal density's own curvature.
-        hessian[:, count:, count:] -= np.eye(len(to_scores) - count)
-        return found._replace(
-            score_covariance=sandwiched(covariance, to_scores),
-            hessian=hessian,
-            moments=(mean[:, pairs:], covariance[:, pairs:, pairs:], masses**2 / out.squares),
-        )
+        shifts = np.arange(count, len(to_scores))
+        means.hessian[:, shifts, shifts] -= 1
+        pairs = out.curvature.shape[1]
+        moments = means.mean[:, pairs:], means.covariance[:, pairs:, pairs:], means.masses**2 / out.squares
+        return found._replace(score_covariance=means.score_covariance, hessian=means.hessian, moments=moments)
 
 
 def padded_to_lanes(nodes: Nodes) -> list[Array]:
@@ -155,11 +148,3 @@ def padded_to_lanes(nodes: Nodes) -> list[Array]:
         signs = np.concatenate([signs, np.zeros((len(signs), extra))], axis=-1)
     # Read-only arrays would make numba compile a second version of each kernel.
     return [np.require(array, float, ["C", "W"]) for array in (points, log_weights, signs)]
-
-
-def sandwiched(symmetric: Array, bread: Array) -> Array:
-    """bread @ matrix @ bread.T for a stack of matrices, as two large products."""
-    if not bread.size:
-        return np.zeros((len(symmetric), len(bread), len(bread)))
-    half = (symmetric.reshape(-1, bread.shape[1]) @ bread.T).reshape(len(symmetric), -1, len(bread))
-    return (half.mT.reshape(-1, bread.shape[1]) @ bread.T).reshape(len(symmetric), len(bread), -1)

@@ -16,7 +16,7 @@ from mlquad.compiler.lane_math import WIDTH
 from mlquad.estimation.integrands.affine_drift import best_couplings
 from mlquad.estimation.integrands.interface import Nodes
 from mlquad.estimation.integrands.likelihood import PosteriorMeans
-from mlquad.estimation.integrands.linear_index import padded_to_lanes, sandwiched
+from mlquad.estimation.integrands.linear_index import padded_to_lanes
 from mlquad.estimation.integrands.traced_kernel import (
     TracedInput,
     TracedOutput,
@@ -199,7 +199,7 @@ class TracedPasses:
         count = size - dim
         mean = means.first[..., :-1].sum(axis=1)
         covariance = means.second - mean[:, :, None] * mean[:, None]
-        hessian = sandwiched(means.curvature, to_scores) + (bends @ mean[:, :pairs].T).T.reshape(
+        hessian = _sandwiched(means.curvature, to_scores) + (bends @ mean[:, :pairs].T).T.reshape(
             -1, size, size
         )
         hessian[:, count:, count:] -= np.eye(dim)  # the standard normal density's own
@@ -217,7 +217,7 @@ class TracedPasses:
             own = slice(pairs, pairs + dim)
             return found._replace(
                 scores=found.scores @ from_terms[kept].T,
-                score_covariance=sandwiched(covariance, from_terms[kept]),
+                score_covariance=_sandwiched(covariance, from_terms[kept]),
                 hessian=hessian[:, kept, kept],
                 moments=(mean[:, own], covariance[:, own, own], 1 / squares),
             )
@@ -277,3 +277,11 @@ class TracedPasses:
         twice[:, :, 1:, :, 1:] = means.bend[:, packed[:, None, :, None] * triangle + packed[None, :, None, :]]
         half = mixed[:, :count].reshape(units, count, couplings.shape[1]) @ couplings
         return half + half.mT + couplings.mT @ twice.reshape(units, couplings.shape[1], -1) @ couplings
+
+
+def _sandwiched(symmetric: Array, bread: Array) -> Array:
+    """bread @ matrix @ bread.T for a stack of matrices, as two large products."""
+    if not bread.size:
+        return np.zeros((len(symmetric), len(bread), len(bread)))
+    half = (symmetric.reshape(-1, bread.shape[1]) @ bread.T).reshape(len(symmetric), -1, len(bread))
+    return (half.mT.reshape(-1, bread.shape[1]) @ bread.T).reshape(len(symmetric), len(bread), -1)

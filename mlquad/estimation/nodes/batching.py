@@ -11,11 +11,13 @@ _TASK_WORK = 2**21
 _TASK_NODES = 2**16
 _TASK_UNITS = 2048
 # Less work than this takes longer to hand to a thread than to do.
-SMALL_WORK = 2**17
+SMALL_WORK = 2**18
 
 
 def task_runs(work: Array, nodes: int) -> list[slice]:
     """For units with this `work` at each of so many nodes."""
+    if work.sum() * nodes <= 2 * SMALL_WORK and len(work) <= min(_TASK_UNITS, _TASK_NODES // nodes) / 2:
+        return [slice(0, len(work))]
     least_share = max(nodes / _TASK_NODES, 1 / _TASK_UNITS)
     load = np.cumsum(np.maximum(work * nodes / _TASK_WORK, least_share))
     # Even a modest pass is split in two, for a second core.

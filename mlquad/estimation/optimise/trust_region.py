@@ -108,6 +108,7 @@ def maximise(
     scale = np.zeros(len(theta))
     failure = f"{iterations} iterations were not enough"
     setback = ""
+    has_gone_well = False
     for remaining in range(iterations, -1, -1):
         objective.reached(local)
         scale = local.scale(scale)
@@ -125,8 +126,9 @@ def maximise(
         trial = np.clip(local.theta + model.to_step @ scaled_step, *objective.bounds)
         is_near = model.distance < _NEAR
         try:
-            # Near the optimum the step is all but sure to be accepted, so the derivatives are taken at once.
-            following = objective.local(trial) if is_near and moved is None and length < radius else None
+            # A whole step near the optimum, or after a good one, is seldom refused, so derivatives are taken at once.
+            is_sure = (is_near or has_gone_well) and moved is None and length < radius
+            following = objective.local(trial) if is_sure else None
             quality = _quality(local, trial, objective.value(trial) if following is None else following.value)
             if quality > _ACCEPTABLE:
                 if moved is not None:
@@ -136,6 +138,7 @@ def maximise(
         except NotFiniteError as error:
             quality = -1.0
             setback = f" (at a trial point, {error})"
+        has_gone_well = quality > _GOOD
         if quality < _POOR and is_near and (sharper := objective.sharpened(local)) is not None:
             local = sharper
         elif quality < _POOR:

@@ -28,13 +28,16 @@ class Walk:
         self._radius = _FIRST_REACH * objective.reach
         self._scale: Array | float = 0.0
         self._length = 0.0
+        self._last: tuple[Local, Barrier | None, Quadratic] | None = None
 
     def _seen(self, local: Local) -> Local:
         return local if self.barrier is None else self.barrier.added_to(local)
 
     def _model(self, local: Local) -> Quadratic:
-        seen = self._seen(local)
-        return Quadratic(self._objective, seen, seen.scale(self._scale))
+        if self._last is None or self._last[0] is not local or self._last[1] is not self.barrier:
+            seen = self._seen(local)
+            self._last = local, self.barrier, Quadratic(self._objective, seen, seen.scale(self._scale))
+        return self._last[2]
 
     @property
     def is_stalled(self) -> bool:

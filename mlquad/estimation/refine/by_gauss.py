@@ -49,6 +49,9 @@ _SAFETY = 2
 # A level with this share of the allowed error is refined.
 _OWN_SHARE = 0.4
 _MOST_JOINT_NODES = 2**16
+# An error this many times its target skips a level, if a pass then takes less than so much work.
+_FAR = 4
+_CHEAP_WORK = 2**20
 
 
 def _gauss_rule(kind: PosteriorKind, dim: int) -> Hierarchy | None:
@@ -104,7 +107,14 @@ class ByGauss:
         tier = point.design.tiers[0]
         inner = self._source.inner
         if inner is None:
-            return tier._replace(level=tier.level + 1) if self._rule.has_level(tier.level + 1) else None
+            level = tier.level + 1
+            if not self._rule.has_level(level):
+                return None
+            # On few data a level costs less than judging it does.
+            is_far = (found.error > _FAR * found.target(self._tol)).any()
+            if is_far and self._rule.has_level(level + 1):
+                level += bool(self._bench.integrand.work.sum() * self._rule.size(level + 1) < _CHEAP_WORK)
+            return tier._replace(level=level)
         inner_alone = self._judges(point, lowers_outer=False)
         influence = self._bench.summarise(found.optimum)[1]
         shares = [

@@ -47,7 +47,8 @@ def estimate(
             found = _by_strategy(bench)
             if found.failure is None:
                 bench.require_finite_maximum(found)
-            verify(bench, found)
+            if not options.is_start:
+                verify(bench, found)
         except NoFiniteMaximumError as error:
             return best_so_far(bench, str(error)).without_errors(str(error), criterion.constraints.is_fixed)
         except (BudgetError, KeyboardInterrupt) as error:

@@ -25,6 +25,7 @@ DEFAULT = "default"
 GIVEN = "given"
 GAUSS = "gauss"
 MOST_NODES = 2**20
+_START_TOLERANCE = 0.5
 
 
 class Workbench:
@@ -47,7 +48,7 @@ class Workbench:
         self.is_likelihood = isinstance(integrand, Likelihood)
         self.is_centred = options.centre and integrand.can_centre and integrand.dim > 0
         # The shortest step, in standard errors, that the curvature's precision makes worth taking.
-        self.tight = min(math.sqrt(integrand.precision), 1e-4)
+        self.tight = _START_TOLERANCE if options.is_start else min(math.sqrt(integrand.precision), 1e-4)
         kind = LikelihoodObjective if criterion.weighting is None else MomentObjective
         self.objective: Objective = kind(runner, start, criterion, options)
         # The last estimate on a rule without replicates, which only its strategy can give an error.
