@@ -155,6 +155,12 @@ def exp(x: Vector) -> Vector:
     return mantissa * _power_of_two(x, half) * _power_of_two(x, builder.sub(n, half))
 
 
+def floored_exp(x: Vector) -> Vector:
+    """exp(max(x, -600)) for x below 700, in a quarter fewer instructions."""
+    mantissa, n = _exp_parts(x.at_least(-600))
+    return mantissa * _power_of_two(x, n)
+
+
 def log(x: Vector) -> Vector:
     builder = x.builder
     is_subnormal = x.test("<", 2.0**-1022)

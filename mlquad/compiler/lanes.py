@@ -141,6 +141,7 @@ def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
     return intrinsic(lambda typingctx, x: (types.float64(Lanes), generate))
 
 
+floored_exp = _unary(lane_math.floored_exp)
 ndtri = _unary(lane_normal.ndtri)
 ndtri_exp = _unary(lane_normal.ndtri_exp)
 scaled_tail = _unary(lane_normal.scaled_tail)

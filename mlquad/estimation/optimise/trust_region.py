@@ -79,10 +79,11 @@ class Quadratic:
         is_held = ((theta <= low) & (local.gradient < 0)) | ((theta >= high) & (local.gradient > 0))
         self.interior = interior = ~is_held
         units = np.where(scale > 0, scale, 1)[interior]
-        scaled = -local.hessian[np.ix_(interior, interior)] / np.outer(units, units)
+        scaled = -local.hessian[interior][:, interior] / (units[:, None] * units)
         self.curvatures, axes = np.linalg.eigh(scaled)
         self.slopes = axes.T @ (local.gradient[interior] / units)
-        self.to_step = np.eye(len(theta))[:, interior] @ (axes / units[:, None])
+        self.to_step = np.zeros((len(theta), len(units)))
+        self.to_step[interior] = axes / units[:, None]
         self.newton = np.zeros_like(theta)
         self.distance = np.inf
         if self.curvatures.min(initial=1) > -objective.precision:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlquad.compiler.kernels import helper, kernel
-from mlquad.compiler.lanes import any_above, as_lanes, total, where_positive
+from mlquad.compiler.lanes import any_above, as_lanes, floored_exp, total, where_positive
 from mlquad.estimation.integrands.index_kernel import implements_conditional
 from mlquad.models.choice.tastes import LARGEST_LOG
 from mlquad.support.checks import Array
@@ -58,7 +58,7 @@ def _odds(x: Array, offsets: Array, first: int, last: int, beta: Any, odds: Any)
         top = max(top, utility)
     shift = where_positive(top - 50, top, 0.0)
     for row in range(last - first):
-        odds[row] = np.exp(odds[row] - shift)
+        odds[row] = floored_exp(odds[row] - shift)
     return shift
 
 
