@@ -32,5 +32,6 @@ class Criterion:
     subjects: Array | None = None  # each unit's, if several units belong to one independent subject
     # From theta, and its standard errors once it has settled: why it is on its way to infinity, if it is.
     runaway: Callable[[Array, Array | None], str | None] | None = None
+    regular_at_zero: Array | bool = False  # the free coordinates for which zero is a value like any other
     # A model's own way to that minimum, which the engine then checks.
     search: Callable[[Search], Array] | None = None

@@ -105,9 +105,8 @@ class Workbench:
             return False
         errors = standard_errors(self.objective.inference(optimum).covariance)
         # Near zero, the objective may be far from quadratic in a standard deviation.
-        return bool(
-            (np.abs(optimum.step) <= np.maximum(0.05 * np.abs(optimum.local.theta), tol / 10 * errors)).all()
-        )
+        is_short = np.abs(optimum.step) <= np.maximum(0.05 * np.abs(optimum.local.theta), tol / 10 * errors)
+        return bool((is_short | self.criterion.regular_at_zero).all())
 
     def unfinished(self, optimum: Optimum, found: Estimate) -> Array:
         """The error from the last step: all of it if it was not taken, and otherwise what the Hessian may miss."""

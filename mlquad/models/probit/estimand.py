@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mlquad.estimation.criterion import Criterion
 from mlquad.estimation.estimand import Estimand, Launch
 from mlquad.estimation.optimise.weighting import Weighting
 from mlquad.estimation.options import Options
@@ -89,8 +90,16 @@ class ProbitEstimand(Estimand[ProbitFit]):
                 f"{constraints.count} parameters. Add attributes that vary, or fix {', '.join(self.errors.names)}."
             )
 
+    def criterion(self, constraints: Constraints) -> Criterion:
+        is_spread = np.zeros(len(self.parameters), dtype=bool)
+        is_spread[self.parameters.positions["covariance"]] = is_spread[self.parameters.pivots] = True
+        is_regular = ~constraints.basis[is_spread].any(axis=0)
+        return replace(super().criterion(constraints), regular_at_zero=is_regular)
+
     def default_start(self, constraints: Constraints, options: Options, meter: Meter) -> Array:
-        plain = plain_logit(self.choices, self._differences, self.tastes, constraints, meter, _LOGIT_SCALE)
+        plain = plain_logit(
+            self.choices, self._differences, self.tastes, constraints, meter, options.executor, _LOGIT_SCALE
+        )
         as_logit = self.tastes.start(plain, self._differences.spreads)
         tastes = {key: entries / _LOGIT_SCALE for key, entries in as_logit.items()}
         return self.parameters.pack(**tastes, errors=self.errors.independent())
@@ -148,7 +157,7 @@ class ProbitByMoments(ProbitEstimand):
         orthants = Orthants(self.choices.layout, self.choices.x, self.choices.offset, rows, self.errors)
         every_row = ProbitLikelihood(orthants, self.parameters, range(len(rows)))
         moments = ProbitMoments(
-            every_row, self.choices, self.integrand.labels, first.theta, constraints, meter
+            every_row, self.choices, self.integrand.labels, first.theta, constraints, meter, options.executor
         )
         return Launch(
             replace(likelihood, integrand=moments, weighting=Weighting("one-step")), first.theta, starts=1

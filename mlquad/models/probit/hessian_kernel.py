@@ -11,14 +11,14 @@ import numpy as np
 from mlquad.compiler.kernels import aligned, helper, kernel
 from mlquad.compiler.lane_math import WIDTH
 from mlquad.compiler.lanes import as_lanes, total
-from mlquad.models.probit.kernel import genz, genz_gradient
+from mlquad.models.probit.kernel import genz_gradient
 from mlquad.support.checks import Array
 
 
 class HessianSpace(NamedTuple):
     """Working memory in lanes, for K bounds, Q parameters and F weights."""
 
-    steps: Array  # (4, K): as `genz` and `genz_gradient` fill them
+    pull: Array  # (K,): as `genz_gradient` fills it
     gradient: Array  # (Q,)
     moves: Array  # (3 K, K): of the limits, the draws and the gradient, for each bound
     multiples: Array  # (Q,): v
@@ -30,15 +30,17 @@ class HessianSpace(NamedTuple):
     def of(cls, dim: int, weights: int) -> "HessianSpace":
         count = dim * (dim + 3) // 2
         pairs = count * (count + 1) // 2
-        shapes = [(4, dim), (count,), (3 * dim, dim), (count,), (count, dim), (pairs,), (weights, pairs)]
+        shapes = [(dim,), (count,), (3 * dim, dim), (count,), (count, dim), (pairs,), (weights, pairs)]
         return cls(*(aligned((*shape[:-1], shape[-1] * WIDTH)) for shape in shapes))
 
 
 @helper
-def _bound_derivatives(size: int, factor: Array, log_u: Any, steps: Any, gradient: Any, moves: Any) -> None:
+def _bound_derivatives(
+    size: int, factor: Array, log_u: Any, steps: Any, pull: Any, gradient: Any, moves: Any
+) -> None:
     """d t_k / d bound_l, then d e_k / d bound_l, then p_kl / (2 p)."""
-    t, e, slopes, pull = steps[0], steps[1], steps[2], steps[3]
-    most = len(t)
+    most = len(pull)
+    t, e, slopes = steps[:most], steps[most : 2 * most], steps[2 * most :]
     for k in range(size):
         for other in range(size):
             moves[2 * most + k, other] = 0.5 * gradient[k] * gradient[other]
@@ -62,14 +64,14 @@ def _bound_derivatives(size: int, factor: Array, log_u: Any, steps: Any, gradien
 
 @helper
 def _halves(size: int, steps: Any, gradient: Any, moves: Any, multiples: Any, halves: Any) -> None:
-    most = steps.shape[1]
+    most = halves.shape[1]
     for k in range(size):
         multiples[k] = 1.0
         for other in range(size):
             halves[k, other] = moves[2 * most + k, other]
         for j in range(k + 1):
             a = most + k * (k + 1) // 2 + j
-            multiples[a] = -steps[int(j < k), j]
+            multiples[a] = -steps[most * int(j < k) + j]
             source = most + j if j < k else k
             for other in range(size):
                 halves[a, other] = multiples[a] * halves[k, other] - gradient[k] * moves[source, other]
@@ -89,28 +91,30 @@ def _add_pairs(size: int, rows: Array, share: Any, multiples: Any, halves: Any, 
 
 @kernel
 def orthant_hessians(
-    bounds: Array,
+    trail: Array,
     factors: Array,
     sizes: Array,
     log_u: Array,
     rows: Array,
     weights: Array,
+    owners: Array,
     logs: Array,
     gradients: Array,
     space: HessianSpace,
     out: Array,
 ) -> None:
-    """Sums (cases, F, Q, Q) over the outer nodes, with `weights` (cases, F, m), of the Hessian of `orthant_logs`.
+    """Sums (cases, F, Q, Q) over the outer nodes, with weights[owners] (cases, F, m), of the Hessian of `orthant_logs`.
 
-    `logs` and `gradients` are that function's results, and `rows` has each parameter's row. Without inner nodes the
-    two may be empty; it then sums p_ac / p, with one weight.
+    `trail`, `logs` and `gradients` are that function's results, and `rows` has each parameter's row. Without inner
+    nodes the last two may be empty; it then sums p_ac / p, with one weight.
     """
-    limits = as_lanes(bounds)
+    kept = as_lanes(trail)
     draws = as_lanes(log_u)
     weight = as_lanes(weights)
     means = as_lanes(logs)
     mean_gradients = as_lanes(gradients)
-    steps = as_lanes(space.steps)
+    pull = as_lanes(space.pull)
+    most = len(pull)
     gradient = as_lanes(space.gradient)
     moves = as_lanes(space.moves)
     multiples = as_lanes(space.multiples)
@@ -126,7 +130,6 @@ def orthant_hessians(
             for pair in range(len(at_block)):
                 sums[f, pair] = 0.0
         for block in range(blocks):
-            own_limits = limits[case, block * limits.shape[1] // blocks]
             own_draws = draws[min(case, len(draws) - 1), block * draws.shape[1] // blocks]
             for a in range(len(rows) if has_inner else 0):
                 for c in range(a + 1):
@@ -135,17 +138,19 @@ def orthant_hessians(
                     )
             for node in range(len(own_draws)):
                 u = own_draws[node]
-                log_probability = genz(size, own_limits, factor, u, steps[0], steps[1], steps[2])
-                genz_gradient(size, factor, u, steps[0], steps[1], steps[2], steps[3], gradient)
-                share = weight[case, 0, block]
+                steps = kept[case, block, node]
+                t, e, slopes = steps[:most], steps[most : 2 * most], steps[2 * most :]
+                genz_gradient(size, factor, u, t, e, slopes, pull, gradient)
+                share = weight[owners[case], 0, block]
                 if has_inner:
-                    share = np.exp(log_probability - means[case, block]) / len(own_draws)
-                _bound_derivatives(size, factor, u, steps, gradient, moves)
+                    share = np.exp(steps[3 * most] - means[case, block]) / len(own_draws)
+                _bound_derivatives(size, factor, u, steps, pull, gradient, moves)
                 _halves(size, steps, gradient, moves, multiples, halves)
                 _add_pairs(size, rows, share, multiples, halves, at_block)
             for f in range(len(sums) if has_inner else 0):
+                own_weight = weight[owners[case], f, block]
                 for pair in range(len(at_block)):
-                    sums[f, pair] += weight[case, f, block] * at_block[pair]
+                    sums[f, pair] += own_weight * at_block[pair]
         for f in range(len(sums)):
             for a in range(len(rows)):
                 for c in range(a + 1):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mlquad.compiler.kernels import helper, kernel
+from mlquad.compiler.lane_math import WIDTH
 from mlquad.compiler.lanes import as_lanes, ndtri, ndtri_exp, scaled_tail, total, where_positive
 from mlquad.compiler.special import log_cdf_and_slope
 from mlquad.support.checks import Array
@@ -52,24 +53,30 @@ def genz_gradient(
 
 @kernel
 def orthant_logs(
-    bounds: Array, factors: Array, sizes: Array, log_u: Array, scratch: Array, logs: Array, gradients: Array
+    bounds: Array,
+    factors: Array,
+    sizes: Array,
+    log_u: Array,
+    scratch: Array,
+    logs: Array,
+    gradients: Array,
+    trail: Array,
 ) -> None:
     """For each case and outer node, the log of the mean of Genz's integrand over the inner nodes.
 
     `bounds` is (cases, blocks, dim) and `log_u` (cases or 1, blocks, inner nodes, dim - 1), in lanes. Either
-    may have fewer blocks than `logs`, and each then serves an equal run. `gradients` may be empty.
+    may have fewer blocks than `logs`, and each then serves an equal run. `gradients` may be empty. So may `trail`,
+    (cases, blocks, inner nodes, 3 dim + 1), which keeps each node's limits, draws, slopes and log.
     """
     limits = as_lanes(bounds)
     draws = as_lanes(log_u)
     work = as_lanes(scratch)
     out = as_lanes(logs)
     out_gradients = as_lanes(gradients)
+    kept = as_lanes(trail)
     most = factors.shape[1]
-    t = work[:most]
-    e = work[most : 2 * most]
-    slopes = work[2 * most : 3 * most]
-    pull = work[3 * most : 4 * most]
-    gradient = work[4 * most :]
+    pull = work[3 * most + 1 : 4 * most + 1]
+    gradient = work[4 * most + 1 :]
     blocks = out.shape[1]
     count = draws.shape[2]
     for case in range(len(sizes)):
@@ -81,7 +88,10 @@ def orthant_logs(
             shift = 0.0
             mass = 1.0
             for node in range(count):
+                steps = kept[case, block, node] if len(trail) else work
+                t, e, slopes = steps[:most], steps[most : 2 * most], steps[2 * most : 3 * most]
                 log_probability = genz(sizes[case], own_limits, factors[case], own_draws[node], t, e, slopes)
+                steps[3 * most] = log_probability
                 share = 1.0
                 if node == 0:
                     shift = log_probability
@@ -98,6 +108,23 @@ def orthant_logs(
                         mean = out_gradients[case, q, block] if node else gradient[q]
                         out_gradients[case, q, block] = mean + share * (gradient[q] - mean)
             out[case, block] = shift + np.log(mass / count) if count > 1 else shift
+
+
+@kernel
+def logs_in_lanes(cube: Array, out: Array) -> None:
+    """The logs of points (cases, outer nodes, dim, inner nodes), laid out as `orthant_logs` wants them."""
+    lanes = as_lanes(out)
+    last = cube.shape[1] - 1
+    for case in range(len(cube)):
+        for block in range(out.shape[1]):
+            for lane in range(WIDTH):
+                points = cube[case, min(block * WIDTH + lane, last)]
+                for k in range(points.shape[0]):
+                    for node in range(points.shape[1]):
+                        out[case, block, node, k * WIDTH + lane] = points[k, node]
+            for node in range(lanes.shape[2]):
+                for k in range(lanes.shape[3]):
+                    lanes[case, block, node, k] = np.log(lanes[case, block, node, k])
 
 
 # Blocks that go through each step of `orthant_sums` together, which hides the long latency of a step.

@@ -42,11 +42,11 @@ class ProbitLikelihood(Likelihood):
         return bounds[..., None], orthants.factors(self._parameters.part(theta, "errors"), units), log_u
 
     def sweeps(self, parameters: int, is_centred: bool) -> int:
-        return 2 if self._orthants.has_exact_hessian else parameters + 2
+        return 1 if self._orthants.has_exact_hessian else parameters + 2
 
     def log_phi(self, theta: Array, units: Array, points: Array) -> Array:
         bounds, factors, log_u = self._arguments(theta, units, points)
-        return self._orthants.logs(units, bounds, factors.factors, log_u, points.shape[-1], False)[0]
+        return self._orthants.logs(units, bounds, factors.factors, log_u, points.shape[-1]).logs
 
     def integrate(
         self, theta: Array, units: Array, nodes: Nodes, wants_hessian: bool = False
@@ -54,9 +54,9 @@ class ProbitLikelihood(Likelihood):
         orthants = self._orthants
         dim = orthants.dim
         bounds, factors, log_u = self._arguments(theta, units, nodes.points)
-        logs, gradients = orthants.logs(units, bounds, factors.factors, log_u, nodes.size, True)
-        logs = logs + nodes.log_weights
-        own = means_from_nodes(logs, gradients, nodes, False, logs.size)
+        at_nodes = orthants.logs(units, bounds, factors.factors, log_u, nodes.size, 1 + wants_hessian)
+        logs = at_nodes.logs + nodes.log_weights
+        own = means_from_nodes(logs, at_nodes.gradients, nodes, False, logs.size)
         gaps = orthants.gaps[units]
         slopes = factors.slopes
 
@@ -67,15 +67,13 @@ class ProbitLikelihood(Likelihood):
         if not wants_hessian:
             return found
         weights = log_sum_and_shares(logs, nodes.signs)[1][:, None]
-        squares = orthants.hessians(units, bounds, factors.factors, log_u, weights)[:, 0]
+        squares = orthants.hessians(units, factors.factors, log_u, at_nodes, weights)[:, 0]
         mean = own.scores.sum(axis=1)
         hessian = in_theta(in_theta(squares - mean[:, None] * mean[..., None]).mT)
         errors = self._parameters.positions["errors"]
         hessian[:, errors, errors] += factors.bends(mean[:, dim:])
         # The kernel has summed the scores' covariance along with it.
-        return found._replace(
-            hessian=hessian, score_covariance=np.zeros_like(hessian), evaluations=2 * logs.size
-        )
+        return found._replace(hessian=hessian, score_covariance=np.zeros_like(hessian))
 
     def posterior(self, batch: Batch, theta: Array, nodes: Nodes, wants_shape: bool) -> PosteriorMeans:
         return self.integrate(

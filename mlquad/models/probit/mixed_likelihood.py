@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlquad.compiler.kernels import aligned, in_blocks
+from mlquad.compiler.kernels import aligned
 from mlquad.compiler.lane_math import WIDTH
 from mlquad.estimation.integrands.inner_level import InnerLevel, InnerNodes, RandomNodes
 from mlquad.estimation.integrands.interface import Batch, Nodes
@@ -15,7 +15,8 @@ from mlquad.levels.log_sums import log_sum_and_shares
 from mlquad.measures import Normal, Uniform
 from mlquad.models.choice.long_data import ChoiceData
 from mlquad.models.choice.tastes import Tastes
-from mlquad.models.probit.orthants import Factors, Orthants
+from mlquad.models.probit.kernel import logs_in_lanes
+from mlquad.models.probit.orthants import Factors, OrthantLogs, Orthants
 from mlquad.rules.defaults import pilot_nodes
 from mlquad.support.arrays import rows_of
 from mlquad.support.checks import Array
@@ -59,7 +60,7 @@ class MixedProbitLikelihood(TwoLevelLikelihood):
             self.precision = 1e-7
 
     def sweeps(self, parameters: int, is_centred: bool) -> int:
-        return 3 if self._orthants.has_exact_hessian else parameters + 3
+        return 1 if self._orthants.has_exact_hessian else parameters + 3
 
     @cached_property
     def _pilot(self) -> Array:
@@ -68,15 +69,15 @@ class MixedProbitLikelihood(TwoLevelLikelihood):
         return np.log(points).repeat(WIDTH, axis=-1)[None, None]
 
     def log_phi(self, theta: Array, units: Array, points: Array) -> Array:
-        return self._by_unit(units, self._logs(self._cases(theta, units, points), self._pilot)[0])
+        return self._by_unit(units, self._logs(self._cases(theta, units, points), self._pilot).logs)
 
     def _log_cube(self, units: Array, size: int, inner: InnerNodes) -> Array:
         """As `orthant_logs` wants it."""
         if "logs" not in inner.made:
             assert isinstance(inner.nodes, RandomNodes)
             cube = inner.nodes.cube(slice(0, self.inner_level.counts(units).sum()), slice(0, size), size)
-            blocks = in_blocks(cube.transpose(0, 3, 2, 1))
-            inner.made["logs"] = np.log(blocks.swapaxes(1, 2), out=aligned(blocks.swapaxes(1, 2).shape))
+            inner.made["logs"] = aligned((len(cube), -(-size // WIDTH), inner.size, cube.shape[2] * WIDTH))
+            logs_in_lanes(np.ascontiguousarray(cube), inner.made["logs"])
         return inner.made["logs"]
 
     def _by_unit(self, units: Array, by_case: Array) -> Array:
@@ -94,17 +95,15 @@ class MixedProbitLikelihood(TwoLevelLikelihood):
     def _nodes_read(self, log_u: Array) -> Array:
         return np.ascontiguousarray(log_u[:, :, :1] if self._orthants.dim == 1 else log_u)
 
-    def _logs(self, cases: _Cases, log_u: Array, wants_gradients: bool = False) -> tuple[Array, Array]:
-        """Each case's log probability, and its gradient in the bounds and the factor."""
+    def _logs(self, cases: _Cases, log_u: Array, order: int = 0) -> OrthantLogs:
         size = cases.bounds.shape[-1]
         return self._orthants.logs(
-            cases.numbers, cases.bounds, cases.factors.factors, self._nodes_read(log_u), size, wants_gradients
+            cases.numbers, cases.bounds, cases.factors.factors, self._nodes_read(log_u), size, order
         )
 
     def outer_logs(self, theta: Array, units: Array, points: Array, inner: InnerNodes) -> GivenOuter:
-        logs = self._logs(self._cases(theta, units, points), self._log_cube(units, points.shape[-1], inner))[
-            0
-        ]
+        log_u = self._log_cube(units, points.shape[-1], inner)
+        logs = self._logs(self._cases(theta, units, points), log_u).logs
         return GivenOuter(self._by_unit(units, logs), logs.size * inner.size)
 
     def outer_derivatives(self, batch: Batch, theta: Array, nodes: Nodes, wants_shape: bool) -> GivenOuter:
@@ -115,8 +114,11 @@ class MixedProbitLikelihood(TwoLevelLikelihood):
         dim = self._orthants.dim
         log_u = self._log_cube(units, nodes.size, nodes.inner)
         cases = self._cases(theta, units, points)
-        logs, gradients = self._logs(cases, log_u, True)
-        sweep = evaluations = logs.size * nodes.inner.size
+        # Only the first sweep of a pass needs the noise.
+        wants_noise = nodes.groups > 1 and "noise" not in nodes.inner.made
+        wants_hessian = batch.wants_curvature and self._orthants.has_exact_hessian
+        found = self._logs(cases, log_u, 2 if wants_noise or wants_hessian else 1)
+        logs, gradients, _ = found
         in_beta = self._by_unit(units, self._orthants.gaps[cases.numbers].mT @ gradients[:, :dim])
         scores = [
             in_beta,
@@ -126,16 +128,14 @@ class MixedProbitLikelihood(TwoLevelLikelihood):
         if batch.is_centred:
             scores.append(mixing.loadings(theta).T @ in_beta - points)
         noise = hessian = None
-        # Only the first sweep of a pass needs it.
-        if nodes.groups > 1 and "noise" not in nodes.inner.made:
-            half = self._logs(cases, log_u[:, :, : nodes.inner.size // 2])[0]
-            noise = nodes.inner.made["noise"] = self._by_unit(units, np.expm1(half - logs) ** 2)
-            evaluations += sweep // 2
-        if batch.wants_curvature and self._orthants.has_exact_hessian:
-            hessian = self._hessian(theta, units, nodes, cases, log_u, (logs, gradients))
+        if wants_noise:
+            gaps = np.zeros_like(logs) if dim == 1 else found.first_half() - 1
+            noise = nodes.inner.made["noise"] = self._by_unit(units, gaps**2)
+        if wants_hessian:
+            hessian = self._hessian(theta, units, nodes, cases, log_u, found)
             size = len(theta) + self.dim * batch.is_centred
             hessian = hessian[:, :size, :size]
-            evaluations += sweep
+        evaluations = logs.size * nodes.inner.size
         return GivenOuter(
             self._by_unit(units, logs), evaluations, noise, np.concatenate(scores, axis=1), hessian
         )
@@ -147,19 +147,20 @@ class MixedProbitLikelihood(TwoLevelLikelihood):
         nodes: Nodes,
         cases: _Cases,
         log_u: Array,
-        found: tuple[Array, Array],
+        found: OrthantLogs,
     ) -> Array:
         """The posterior mean of log g's Hessian, in theta and in a shift of u."""
         orthants = self._orthants
         mixing = self._mixing
         dim = orthants.dim
         counts = self.inner_level.counts(units)
-        shares = log_sum_and_shares(self._by_unit(units, found[0]) + nodes.log_weights, nodes.signs)[1]
+        shares = log_sum_and_shares(self._by_unit(units, found.logs) + nodes.log_weights, nodes.signs)[1]
         features = np.concatenate([np.ones((len(nodes.points), 1, nodes.size)), nodes.points], axis=1)
         one, other = np.tril_indices(1 + self.dim)
-        weights = (shares[:, None] * features[:, one] * features[:, other]).repeat(counts, axis=0)
+        weights = shares[:, None] * features[:, one] * features[:, other]
+        owners = np.arange(len(units)).repeat(counts)
         sums = orthants.hessians(
-            cases.numbers, cases.bounds, cases.factors.factors, self._nodes_read(log_u), weights, found
+            cases.numbers, cases.factors.factors, self._nodes_read(log_u), found, weights, owners
         )
         # Each parameter moves the bounds or the factor along a direction, times one of the features.
         gaps = orthants.gaps[cases.numbers]
@@ -178,7 +179,7 @@ class MixedProbitLikelihood(TwoLevelLikelihood):
             block = directions[..., left].mT @ sums[:, pair] @ directions[..., right]
             by_case[:, left[:, None], right] = block
             by_case[:, right[:, None], left] = block.mT
-        mean = (found[1] @ weights[:, 0, :, None])[..., 0]
+        mean = (found.gradients @ shares[owners, :, None])[..., 0]
         by_case[:, errors, errors] += cases.factors.bends(mean[:, dim:])
         # The bounds hold the product of an entry of L and a coordinate of u.
         in_rows = (mean[:, None, :dim] @ gaps[..., rows])[:, 0]

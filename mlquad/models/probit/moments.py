@@ -14,6 +14,7 @@ from mlquad.rules.defaults import random_rule
 from mlquad.support.arrays import numpy_settings, rows_of
 from mlquad.support.checks import Array
 from mlquad.support.meter import Meter
+from mlquad.support.workers import Workers
 
 # Any instruments give a consistent estimate, so rough ones only cost a little efficiency.
 _INSTRUMENT_LEVEL = 8
@@ -32,6 +33,7 @@ class ProbitMoments(UnitIntegrand):
         first: Array,
         constraints: Constraints,
         meter: Meter,
+        executor: Any,
     ) -> None:
         self._rows = every_row
         self._starts = choices.layout.case_starts
@@ -46,12 +48,10 @@ class ProbitMoments(UnitIntegrand):
             nodes = Nodes(points.T[None], np.zeros((1, len(points))))
         rows = np.arange(len(self._chosen))
         meter.require(len(rows) * nodes.size, "finding the instruments", "Use method='ml'")
-        with numpy_settings():
-            parts = [
-                every_row.integrate(first, rows[run], nodes) for run in task_runs(every_row.work, nodes.size)
-            ]
+        with Workers((every_row, first, nodes), executor) as workers:
+            parts = list(workers.map(_scores, (rows[run] for run in task_runs(every_row.work, nodes.size))))
         # One instrument for each free parameter keeps the system just identified.
-        self._instruments = constraints.pull_back(np.concatenate([part.scores[:, 0] for part in parts]))
+        self._instruments = constraints.pull_back(np.concatenate(parts))
         meter.add(len(rows) * nodes.size)
 
     def sweep_cost(self, units: Array, nodes: int, has_groups: bool) -> float:
@@ -80,6 +80,12 @@ class ProbitMoments(UnitIntegrand):
         if nodes.groups > 1:
             found.set_errors_from([moments(nodes.groups * share * probabilities) for share in means.shares.T])
         return found
+
+
+def _scores(shared: tuple[ProbitLikelihood, Array, Nodes], rows: Array) -> Array:
+    every_row, theta, nodes = shared
+    with numpy_settings():
+        return every_row.integrate(theta, rows, nodes).scores[:, 0]
 
 
 def _repeated(nodes: Nodes, counts: Array) -> Nodes:

@@ -52,6 +52,20 @@ class Factors(NamedTuple):
         return form(self.whitened) - form(self.moves)
 
 
+class OrthantLogs(NamedTuple):
+    logs: Array  # (cases, outer nodes)
+    gradients: (
+        Array  # (cases, dim + entries, outer nodes); both of these are empty if they were not asked for
+    )
+    trail: Array  # as `orthant_logs` leaves it
+
+    def first_half(self) -> Array:
+        """The mean over the first half of the inner nodes, as a share of that over all."""
+        cases, _, count, _ = self.trail.shape
+        by_node = self.trail[:, :, : count // 2, -WIDTH:].swapaxes(1, 2).reshape(cases, count // 2, -1)
+        return np.exp(by_node[..., : self.logs.shape[1]] - self.logs[:, None]).mean(axis=1)
+
+
 def _lower_half(matrices: Array) -> Array:
     """The lower triangle, with half of the diagonal."""
     dim = matrices.shape[-1]
@@ -108,17 +122,20 @@ class Orthants:
         return Factors(position, factors, _lower_half(half + half.mT), whitened)
 
     def logs(
-        self, cases: Array, bounds: Array, factors: Array, log_u: Array, size: int, wants_gradients: bool
-    ) -> tuple[Array, Array]:
-        """Log probabilities (cases, size) at `size` outer nodes, and their gradients (cases, dim + entries, size).
+        self, cases: Array, bounds: Array, factors: Array, log_u: Array, size: int, order: int = 0
+    ) -> OrthantLogs:
+        """Log probabilities at `size` outer nodes. From `order` 1 with their gradients, and at 2 with the trail.
 
         `bounds` is (cases, dim, size or 1). `log_u` is laid out as `orthant_logs` wants it.
         """
         width = size + -size % WIDTH
         count = self.dim * (self.dim + 3) // 2
         logs = aligned((len(cases), width))
-        gradients = aligned((len(cases) if wants_gradients else 0, count, width))
-        scratch = aligned((4 * self.dim + count) * WIDTH)
+        gradients = aligned((len(cases) if order else 0, count, width))
+        trail = aligned(
+            (len(cases) * (order == 2), width // WIDTH, log_u.shape[2], (3 * self.dim + 1) * WIDTH)
+        )
+        scratch = aligned((4 * self.dim + 1 + count) * WIDTH)
         orthant_logs(
             in_blocks(bounds),
             np.ascontiguousarray(factors),
@@ -127,32 +144,34 @@ class Orthants:
             scratch,
             logs,
             gradients,
+            trail,
         )
-        return logs[:, :size], gradients[..., :size]
+        return OrthantLogs(logs[:, :size], gradients[..., :size], trail)
 
     def hessians(
         self,
         cases: Array,
-        bounds: Array,
         factors: Array,
         log_u: Array,
+        found: OrthantLogs,
         weights: Array,
-        found: tuple[Array, Array] | None = None,
+        owners: Array | None = None,
     ) -> Array:
-        """(cases, F, Q, Q): the Hessians of what `logs` has `found`, summed with weights (cases, F, size).
+        """(cases, F, Q, Q): the Hessians of what `logs` has `found`, summed with weights[owners] (cases, F, size).
 
-        Without `found`, there is one inner node and one weight, and each gradient's square is added to its Hessian.
+        Without `owners`, there is one inner node and one weight, and each gradient's square is added to its Hessian.
         """
         rows = np.r_[np.arange(self.dim), np.tril_indices(self.dim)[0]]
-        logs, gradients = found or (np.empty((0, WIDTH)), np.empty((0, len(rows), WIDTH)))
+        logs, gradients = (each[:0] if owners is None else each for each in found[:2])
         out = np.empty((len(cases), weights.shape[1], len(rows), len(rows)))
         orthant_hessians(
-            in_blocks(bounds),
+            found.trail,
             np.ascontiguousarray(factors),
             self.sizes[cases],
             log_u,
             rows,
             _in_lanes(weights, "constant"),
+            np.arange(len(cases)) if owners is None else owners,
             _in_lanes(logs, "edge"),
             _in_lanes(gradients, "edge"),
             HessianSpace.of(self.dim, weights.shape[1]),
