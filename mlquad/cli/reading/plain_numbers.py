@@ -5,24 +5,34 @@ It names no fault. Whatever is in doubt is left to the careful reader, which giv
 
 import csv
 import io
-import warnings
+import itertools
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mlquad.cli.reading import cells, text
 from mlquad.cli.reading.header import best_header, column_positions
+from mlquad.cli.reading.plain_kernel import is_plain
 from mlquad.cli.reading.request import TableRequest
+from mlquad.support.checks import Array
+from mlquad.support.workers import Workers
 
-_NUMERALS = b"0123456789.-+eE"
 # Before 3.1, pandas' usual parser keeps 17 digits, leading zeros among them. Numbers that would lose much get
 # its exact one.
 _HAS_TWO_PARSERS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _MANY_ZEROS = b".0000000000"
 _SMALL_COLUMN = 1e-3
-_CHUNK = 2**17
+_TASK_BYTES = 2**21
 # A small file gains nothing, and the careful reader rounds long numbers exactly.
 SMALLEST = 2**18
+
+
+class _Layout(NamedTuple):
+    raw: bytes
+    delimiter: str
+    width: int
+    wanted: set[int]
 
 
 def read_plain_numbers(raw: bytes, request: TableRequest) -> pd.DataFrame | None:
@@ -46,50 +56,47 @@ def read_plain_numbers(raw: bytes, request: TableRequest) -> pd.DataFrame | None
         or "\0" in title
     ):
         return None
-    if not _is_a_full_table(raw, line, delimiter.encode(), len(header)) or _has_padded_integers(
-        raw, len(line)
-    ):
+    layout = _Layout(raw, delimiter, len(header), set(positions.values()))
+    spans = _spans(raw, len(line))
+    with Workers(layout) as workers:
+        parts = list(itertools.takewhile(bool, workers.map(_parsed, spans)))
+    if not parts or len(parts) < len(spans):
         return None
-    parser = {"float_precision": "round_trip"} if _HAS_TWO_PARSERS and _MANY_ZEROS in raw else {}
-    # A column of mixed types is found below.
-    with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-        table = pd.read_csv(
-            io.BytesIO(raw),
-            sep=delimiter,
-            header=0,
-            names=range(len(header)),
-            usecols=set(positions.values()),
-            na_filter=False,
-            **parser,
-        )
     columns = {}
     for name, position in positions.items():
-        values = table[position].to_numpy()
+        pieces = [part[position] for part in parts]
         is_label = request.columns[name] != cells.VALUE
-        if values.dtype.kind not in ("i" if is_label else "if"):
+        if any(piece.dtype.kind not in ("i" if is_label else "if") for piece in pieces):
             return None
+        columns[name] = values = np.concatenate(pieces, dtype=np.int64 if is_label else float)
         largest = max(float(values.max()), -float(values.min()))
         if not _SMALL_COLUMN < largest < (2**53 if is_label else np.inf):
             return None
-        columns[name] = values if is_label else values.astype(float, copy=False)
     request.notices.extend(notices)
-    return pd.DataFrame(columns, index=pd.Index(np.arange(2, len(table) + 2), name="line"), copy=False)
+    return pd.DataFrame(columns, index=pd.Index(np.arange(2, len(values) + 2), name="line"), copy=False)
 
 
-def _is_a_full_table(raw: bytes, line: bytes, delimiter: bytes, width: int) -> bool:
-    """Whether every row has that many cells, and those have only the signs of numbers."""
-    separators = raw.translate(None, _NUMERALS)[len(line.translate(None, _NUMERALS)) :]
-    separators += b"" if raw.endswith(b"\n") else b"\n"
-    return bool(separators) and separators == (delimiter * (width - 1) + b"\n") * (len(separators) // width)
+def _spans(raw: bytes, start: int) -> list[slice]:
+    """Runs of whole lines, one for each task."""
+    edges = [start]
+    while edges[-1] < len(raw):
+        edges.append(raw.find(b"\n", edges[-1] + _TASK_BYTES) + 1 or len(raw))
+    return [slice(*pair) for pair in itertools.pairwise(edges)]
 
 
-def _has_padded_integers(raw: bytes, start: int) -> bool:
-    """Spellings such as 01, +1 and -0, which as numbers could merge two labels."""
-    for first in range(start - 1, len(raw), _CHUNK):
-        part = np.frombuffer(raw[first : first + _CHUNK + 3].ljust(_CHUNK + 3, b"\n"), np.uint8)
-        before, one, two, three = (part[k : k + _CHUNK] for k in range(4))
-        is_padded = (one == ord("+")) | ((one == ord("0")) & (two >= ord("0")))
-        is_padded |= (one == ord("-")) & (two == ord("0")) & (three != ord("."))
-        if (is_padded & ((before == ord(",")) | (before <= ord("\n")))).any():
-            return True
-    return False
+def _parsed(layout: _Layout, span: slice) -> dict[int, Array]:
+    """The wanted columns of these lines, or nothing if they are not plain."""
+    lines = layout.raw[span]
+    if not is_plain(lines, layout.delimiter, layout.width):
+        return {}
+    parser = {"float_precision": "round_trip"} if _HAS_TWO_PARSERS and _MANY_ZEROS in lines else {}
+    table = pd.read_csv(
+        io.BytesIO(lines),
+        sep=layout.delimiter,
+        header=None,
+        usecols=layout.wanted,
+        na_filter=False,
+        low_memory=False,
+        **parser,
+    )
+    return {position: table[position].to_numpy() for position in layout.wanted}
