@@ -53,7 +53,8 @@ def plot_estimates(estimates: Any, *, ax: Any = None) -> Any:
     ax.set(ylim=(len(names) - 0.5, -0.5), xlabel="estimate, with its 95% interval")
     ax.grid(alpha=0.25, linewidth=0.5)
     if None not in tables:
-        ax.legend(fontsize="small")
+        # Inside the axes, it could hide the end of an interval.
+        ax.legend(fontsize="small", loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
     return ax
 
 
