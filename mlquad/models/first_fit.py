@@ -4,6 +4,8 @@ Outcomes are separated if some direction d of the coefficients fits no row worse
 is followed. Exploding standard errors suggest that, but so does a large offset, so a linear programme decides.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import optimize
 
@@ -21,7 +23,7 @@ _SETTLED = 0.05
 
 
 def fit_without_random_parts(
-    criterion: Criterion, start: Array, key: str, x: Array, harmless: Array, meter: Meter
+    criterion: Criterion, start: Array, key: str, x: Array, harmless: Array, meter: Meter, executor: Any
 ) -> Array:
     """theta at the maximum. The block `key` holds the coefficients of the regressors x.
 
@@ -29,10 +31,10 @@ def fit_without_random_parts(
     """
     constraints = criterion.constraints
     run = constraints.parameters.positions[key]
-    found = estimate(criterion, start, Options(is_start=True), meter)
+    found = estimate(criterion, start, Options(is_start=True, executor=executor), meter)
     step = (constraints.basis @ found.optimum.step)[run]
     if found.failure is not None or found.flat.any() or np.abs(x @ step).max(initial=0) > _SETTLED:
-        found = estimate(criterion, start, Options(), meter)
+        found = estimate(criterion, start, Options(executor=executor), meter)
     basis = constraints.directions_in(key)
     at_zero = basis @ np.linalg.inv(basis.T @ (x.T @ x) @ basis) @ basis.T / criterion.weights.mean()
     diverged = found.flat[run] | (found.bse[run] > _DIVERGED * standard_errors(at_zero))

@@ -21,6 +21,14 @@ def chunks(span: range, size: int) -> Iterator[range]:
     return (span[first : first + size] for first in range(0, len(span), size))
 
 
+def as_slice(numbers: Array) -> Array | slice:
+    """A slice in place of consecutive row numbers. It is far quicker, and gives a view."""
+    is_run = (
+        len(numbers) > 1 and numbers[-1] - numbers[0] == len(numbers) - 1 and (np.diff(numbers) == 1).all()
+    )
+    return slice(numbers[0], numbers[-1] + 1) if is_run else numbers
+
+
 def rows_of(starts: Array, units: Array) -> Array:
     """The rows starts[u] to starts[u + 1] of each unit, one unit after another."""
     lengths = starts[units + 1] - starts[units]

@@ -4,6 +4,7 @@ import itertools
 import pickle
 import threading
 import uuid
+import weakref
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -17,7 +18,7 @@ import cloudpickle
 # What this process holds as a worker, by token. A plain executor cannot be told to forget, so the oldest go.
 _HELD: dict[str, Any] = {}
 _MOST_HELD = 4
-_BUNDLES_A_THREAD = 3
+_BUNDLES_A_THREAD = 2
 _LARGEST_BUNDLE = 64
 _LOCK = threading.Lock()
 
@@ -99,7 +100,9 @@ class Remote:
         if isinstance(self._executor, ThreadPoolExecutor):
             return self._executor.submit(call.function, self._shared, call.task)
         # Dask looks inside dataclasses for futures, but not inside bytes.
-        return self._executor.submit(_run, pickle.dumps(call), **({"pure": False} if self._is_dask else {}))
+        return self._executor.submit(
+            _run, pickle.dumps(call, protocol=5), **({"pure": False} if self._is_dask else {})
+        )
 
     def _result(self, call: _Call, future: Any) -> Any:
         result = future.result()
@@ -128,6 +131,26 @@ class Remote:
         while taken := list(itertools.islice(tasks, _LARGEST_BUNDLE * self._bundle_count)):
             size = -(-len(taken) // self._bundle_count)
             yield from (taken[first : first + size] for first in range(0, len(taken), size))
+
+
+class Loan:
+    """An executor for work that may be asked for later. It is neither kept alive nor pickled."""
+
+    def __init__(self, executor: Any = None) -> None:
+        self._reference = None if executor is None else weakref.ref(executor)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Loan, ()
+
+    def if_running(self) -> Any:
+        executor = self._reference and self._reference()
+        if executor is None or not isinstance(executor, Executor):
+            return executor if getattr(executor, "status", None) == "running" else None
+        try:
+            executor.submit(int).result()
+        except RuntimeError:  # It has been shut down, or has broken.
+            return None
+        return executor
 
 
 def _each(function: Callable[[Any, Any], Any], shared: Any, tasks: list[Any]) -> list[Any]:

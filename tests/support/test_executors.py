@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import pickle
 import signal
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
@@ -11,7 +12,7 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 import mlquad as mq
-from mlquad.support import remote
+from mlquad.support import remote, workers
 
 LINE = mq.Normal(1)
 CHOICES = mq.simulate_choices({"x": 1.0, "w": -1.0, "sd.x": 1.0, "sd.w": 0.5}, 600, seed=0)
@@ -85,6 +86,20 @@ def test_fits(executor):
         here, there = call(), call(executor=executor)
         assert_allclose([there.params, there.bse], [here.params, here.bse], rtol=1e-7)
         assert there.evaluations == here.evaluations
+
+
+def test_start_values_and_the_refit_use_the_executor(monkeypatch):
+    used, enter = [], workers.Workers.__init__
+    monkeypatch.setattr(
+        workers.Workers, "__init__", lambda self, shared, on=None: used.append(on) or enter(self, shared, on)
+    )
+    model = mq.MixedLogit("choice ~ x + w", CHOICES, **IDS, random={"x": "normal"})
+    with ThreadPoolExecutor(2) as pool:
+        early, late = (model.fit(mq.Sobol(LINE, 0).at(4), executor=pool) for _ in range(2))
+        copy = pickle.loads(pickle.dumps(remote.Loan(pool)))
+        assert early.integration_error.notna().all() and used == [pool] * 5
+    assert late.integration_error.equals(early.integration_error) and used[5:] == [None]
+    assert copy.if_running() is None
 
 
 def test_a_workers_error_reaches_the_caller(executor):

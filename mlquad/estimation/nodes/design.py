@@ -34,6 +34,9 @@ class Design:
     proposal: Proposal | MixtureProposal | None = None
     wants_curvature: bool = True  # False if it only serves to judge another design's scores
     wants_errors: bool = True  # False if only its Jacobian is used
+    wants_moments: bool = (
+        True  # False if only the drift of the posteriors' shape is used, which is less to send
+    )
     pull: Array | None = None  # see `Batch`
     hints: Array | None = None  # likewise
 

@@ -19,7 +19,7 @@ from mlquad.estimation.nodes.proposal import Proposal
 from mlquad.estimation.nodes.source import NodeSource
 from mlquad.estimation.nodes.totals import Totals
 from mlquad.levels.centring.modes import Modes
-from mlquad.support.arrays import numpy_settings
+from mlquad.support.arrays import as_slice, numpy_settings
 from mlquad.support.checks import Array
 from mlquad.support.meter import Meter
 from mlquad.support.streams import Stream
@@ -82,6 +82,9 @@ def _run_batch(shared: WorkerData, task: _PassTask) -> Contributions:
             bounds=shared.bounds,
         )
         found = shared.integrand.evaluate(batch)
+        if found.shape is not None and not task.design.wants_moments:
+            nothing = np.empty((len(tier.units), 0))
+            found.shape = found.shape._replace(mean=nothing, covariance=nothing, effective_size=nothing)
         if isinstance(proposal, MixtureProposal) and found.node_logs is not None:
             placed = batch.nodes_at(task.theta).placed
             assert placed is not None
@@ -195,15 +198,17 @@ class Runner:
         stencil_size = dim * dim + dim + 1
         work = self.integrand.work[units] * (1 if level is None else level.first_nodes)
         runs = [units[run] for run in task_runs(work, stencil_size)]
-        tasks = ((theta, run, guess[run], share * self.integrand.sweep_cost(run, 1, False)) for run in runs)
+        start = guess.held_at(theta) if guess.children is None else guess  # It is less to send.
+        tasks = ((theta, run, start[run], share * self.integrand.sweep_cost(run, 1, False)) for run in runs)
         found = Modes(guess.centre.copy(), guess.factor.copy(), np.zeros(len(guess.centre)), 0)
         children = guess.children and guess.children.held_at(theta)
         for run, (modes, placed) in zip(
             runs, self._workers.map(_run_modes, tasks, small=len(runs) == 1), strict=True
         ):
-            found.centre[run] = modes.centre
-            found.factor[run] = modes.factor
-            found.log_mass[run] = modes.log_mass
+            rows = as_slice(run)
+            found.centre[rows] = modes.centre
+            found.factor[rows] = modes.factor
+            found.log_mass[rows] = modes.log_mass
             if level is not None and placed is not None:
                 children = children or ChildProposal.prior(
                     theta, np.diff(level.child_starts), dim, level.measure.dim

@@ -10,6 +10,7 @@ from mlquad.estimation.integrands.interface import Nodes, PosteriorShape
 from mlquad.estimation.integrands.likelihood import Likelihood, Peaks
 from mlquad.levels.centring.factors import matched_moments
 from mlquad.levels.centring.placement import place_logistic, place_normal
+from mlquad.support.arrays import as_slice
 from mlquad.support.checks import Array
 
 # Random normal nodes are spread wider than the posterior, whose tails are often heavier than a normal's.
@@ -29,9 +30,10 @@ class Proposal:
         return cls(anchor, np.zeros((count, dim)), np.tile(np.eye(dim), (count, 1, 1)))
 
     def __getitem__(self, units: Array) -> "Proposal":
-        drift = None if self.drift is None else self.drift[units]
+        rows = as_slice(units)
+        drift = None if self.drift is None else self.drift[rows]
         return Proposal(
-            self.anchor, self.centre[units], self.factor[units], drift, self.children and self.children[units]
+            self.anchor, self.centre[rows], self.factor[rows], drift, self.children and self.children[units]
         )
 
     def centre_at(self, theta: Array) -> Array:

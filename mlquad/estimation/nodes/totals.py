@@ -7,7 +7,7 @@ import numpy as np
 from mlquad.estimation.integrands.child_proposal import ChildShape
 from mlquad.estimation.integrands.interface import Contributions, PosteriorShape, UnitIntegrand
 from mlquad.estimation.nodes.design import Tier
-from mlquad.support.arrays import rows_of
+from mlquad.support.arrays import as_slice, rows_of
 from mlquad.support.checks import Array
 
 _BY_UNIT = ("scores", "deviations", "bias", "value_variance", "inner_noise")
@@ -45,8 +45,9 @@ class Totals:
         )
 
     def add(self, tier: Tier, found: Contributions) -> None:
+        units = as_slice(tier.units)
         if found.values is not None:
-            self.unit_values[tier.units] += tier.coefficients * found.values
+            self.unit_values[units] += tier.coefficients * found.values
         if found.scores is not None:
             self.score = self.score + tier.coefficients @ found.scores
         if found.curvature is not None:
@@ -63,12 +64,12 @@ class Totals:
             by_unit["scores"] = self["scores"][tier.units] + tier.sign * found.scores
         for name, array in (by_unit | found.learnt).items():
             if array is not None:
-                self._store(name, len(self.unit_values), tier.units, array)
+                self._store(name, len(self.unit_values), units, array)
         if found.observations is not None and self._row_starts is not None:
             rows = rows_of(self._row_starts, tier.units)
             self._store("observations", self._row_starts[-1], rows, found.observations)
 
-    def _store(self, name: str, length: int, places: Array, array: Array) -> None:
+    def _store(self, name: str, length: int, places: Array | slice, array: Array) -> None:
         if name not in self._arrays:
             self._arrays[name] = np.zeros((length, *array.shape[1:]))
         self._arrays[name][places] = array

@@ -49,8 +49,9 @@ _SAFETY = 2
 # A level with this share of the allowed error is refined.
 _OWN_SHARE = 0.4
 _MOST_JOINT_NODES = 2**16
-# An error this many times its target skips a level, if a pass then takes less than so much work.
-_FAR = 4
+# An error this many times its target skips a level. On little work, a level costs less than judging it does.
+_FAR = 300
+_FAR_IF_CHEAP = 4
 _CHEAP_WORK = 2**20
 
 
@@ -82,7 +83,9 @@ class ByGauss:
     def run(self) -> Estimate | Array:
         """The estimate, or the theta from which another strategy should go on."""
         bench = self._bench
-        tier = bench.everyone_at(self._rule.capped(_FIRST_LEVEL), self._source.first_inner_level)
+        # No random nodes are dealt, and the units' own order is the quickest.
+        units = np.arange(len(bench.weights))
+        tier = Tier(units, bench.weights, self._rule.capped(_FIRST_LEVEL), self._source.first_inner_level)
         bench.runner.require(Design(GAUSS, [tier]))
         starts = list(starting_points(bench, bench.options.starts))
         point = best_of(bench, starts, partial(self._approach, tier), lambda point: Height(point.local.value))
@@ -110,10 +113,10 @@ class ByGauss:
             level = tier.level + 1
             if not self._rule.has_level(level):
                 return None
-            # On few data a level costs less than judging it does.
-            is_far = (found.error > _FAR * found.target(self._tol)).any()
-            if is_far and self._rule.has_level(level + 1):
-                level += bool(self._bench.integrand.work.sum() * self._rule.size(level + 1) < _CHEAP_WORK)
+            if self._rule.has_level(level + 1):
+                is_cheap = self._bench.integrand.work.sum() * self._rule.size(level + 1) < _CHEAP_WORK
+                far = _FAR_IF_CHEAP if is_cheap else _FAR
+                level += bool((found.error > far * found.target(self._tol)).any())
             return tier._replace(level=level)
         inner_alone = self._judges(point, lowers_outer=False)
         influence = self._bench.summarise(found.optimum)[1]
@@ -136,7 +139,7 @@ class ByGauss:
         return optimum.distance <= _NEAR
 
     def _at(self, theta: Array, tier: Tier, guess: Any) -> Reached:
-        return self._on(self._bench.runner.centred(theta, guess, Design(GAUSS, [tier])))
+        return self._on(self._bench.runner.centred(theta, guess, Design(GAUSS, [tier], wants_moments=False)))
 
     def _on(self, design: Design) -> Reached:
         assert design.proposal is not None

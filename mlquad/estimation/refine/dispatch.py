@@ -31,6 +31,7 @@ from mlquad.rules.protocols import CubePoints, Replicable
 from mlquad.support import checks
 from mlquad.support.checks import Array
 from mlquad.support.meter import DEFAULT_MAX_EVALUATIONS, BudgetError, Meter
+from mlquad.support.remote import Loan
 from mlquad.support.streams import Stream
 from mlquad.support.workers import Workers
 
@@ -68,7 +69,9 @@ def estimate(
             found = best_so_far(bench, f"the objective cannot be computed near the last estimate: {error}")
     found = _more_accurate(found, bench.last_assessed, options.tol)
     if bench.has_fixed_nodes and found.failure != INTERRUPTED and criterion.integrand.measure is not None:
-        found.audit = partial(_audit, criterion, _accurate(options), replace(found), meter.remaining)
+        found.audit = partial(
+            _audit, criterion, _accurate(options), replace(found), meter.remaining, Loan(options.executor)
+        )
     return found
 
 
@@ -148,12 +151,12 @@ def _accurate(options: Options) -> Options:
     return Options(tol=options.tol / 2, seed=options.seed, cov=options.cov, clusters=options.clusters)
 
 
-def _audit(criterion: Criterion, accurate: Options, found: Estimate, budget: int) -> Errors:
+def _audit(criterion: Criterion, accurate: Options, found: Estimate, budget: int, loan: Loan) -> Errors:
     """The error of a fit on fixed nodes: its distance from an accurate fit, plus that fit's own error."""
     limit = None if budget > DEFAULT_MAX_EVALUATIONS / 2 else max(budget, 1)
     try:
         with Meter(limit, None) as meter:
-            reference = estimate(criterion, found.theta, accurate, meter)
+            reference = estimate(criterion, found.theta, replace(accurate, executor=loan.if_running()), meter)
     except (BudgetError, NotFiniteError) as error:
         cause = "max_evaluations leaves too little for it" if isinstance(error, BudgetError) else str(error)
     else:

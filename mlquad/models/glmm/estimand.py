@@ -112,7 +112,7 @@ class GLMMEstimand(Estimand[GLMMFit]):
         coefficients, spread = self._first_guess(x, constraints)
         shape = [] if family.shape_name is None else [np.log(family.shape_start(arrays.y, spread))]
         if family.is_discrete:
-            plain = self._without_random_effects(x, coefficients, shape, constraints, meter)
+            plain = self._without_random_effects(x, coefficients, shape, constraints, meter, options.executor)
             # Residuals this large come from an offset or a fixed coefficient. Only the effects can absorb them.
             if spread < 3 * family.effect_start:
                 coefficients = plain
@@ -144,7 +144,13 @@ class GLMMEstimand(Estimand[GLMMFit]):
         return coefficients, spread
 
     def _without_random_effects(
-        self, x: Array, coefficients: Array, shape: list[float], constraints: Constraints, meter: Meter
+        self,
+        x: Array,
+        coefficients: Array,
+        shape: list[float],
+        constraints: Constraints,
+        meter: Meter,
+        executor: Any,
     ) -> Array:
         data = self.data
         x = np.ascontiguousarray(x)
@@ -159,7 +165,7 @@ class GLMMEstimand(Estimand[GLMMFit]):
             integrand=plain, constraints=constraints.on(plain.parameters), weights=self.weights
         )
         start = plain.parameters.pack(fixed=coefficients, shape=shape, covariance=[])
-        theta = fit_without_random_parts(criterion, start, "fixed", *self._decisive_rows(x), meter)
+        theta = fit_without_random_parts(criterion, start, "fixed", *self._decisive_rows(x), meter, executor)
         return plain.parameters.part(theta, "fixed")
 
     def _decisive_rows(self, x: Array) -> tuple[Array, Array]:

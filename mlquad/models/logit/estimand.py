@@ -61,7 +61,9 @@ class LogitEstimand(Estimand[MixedLogitFit]):
         return replace(super().criterion(constraints), runaway=runaway)
 
     def default_start(self, constraints: Constraints, options: Options, meter: Meter) -> Array:
-        plain = plain_logit(self.choices, self._differences, self.tastes, constraints, meter)
+        plain = plain_logit(
+            self.choices, self._differences, self.tastes, constraints, meter, options.executor
+        )
         if self.tastes.price is None:
             return self.parameters.pack(**self.tastes.start(plain, self._spreads))
         return self._start_from_preference_space(plain, constraints, options, meter)
@@ -81,7 +83,9 @@ class LogitEstimand(Estimand[MixedLogitFit]):
             implied = self.tastes.implied_constraints(constraints, preferences)
             criterion = replace(super().criterion(implied), integrand=likelihood)
             with meter.share_of_budget(0.25), suppress(BudgetError):
-                theta = rough_theta(criterion, theta, Options(seed=options.seed), meter)
+                theta = rough_theta(
+                    criterion, theta, Options(seed=options.seed, executor=options.executor), meter
+                )
         return self.tastes.from_preference_space(preferences, theta, spreads)
 
     def notes(self, found: Estimate, constraints: Constraints) -> list[str]:

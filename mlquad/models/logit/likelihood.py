@@ -1,5 +1,7 @@
 """A person's likelihood given their coefficients b: prod over cases of 1 / (1 + sum_j exp(gap_j' b))."""
 
+from typing import Any
+
 import numpy as np
 
 from mlquad.estimation.criterion import Criterion
@@ -72,6 +74,7 @@ def plain_logit(
     tastes: Tastes,
     constraints: Constraints,
     meter: Meter,
+    executor: Any,
     unit: float = 1.0,
 ) -> Array:
     """The multinomial logit's coefficients, from which a model with these tastes and constraints starts."""
@@ -83,5 +86,5 @@ def plain_logit(
     )
     x = differences.counted_gaps
     return fit_without_random_parts(
-        criterion, np.zeros(len(choices.names)), "mean", x, -np.ones(len(x)), meter
+        criterion, np.zeros(len(choices.names)), "mean", x, -np.ones(len(x)), meter, executor
     )
