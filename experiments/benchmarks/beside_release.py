@@ -1,25 +1,26 @@
-"""Default fits beside the first release's, each in a new process with its kernels loaded, and Dask's overhead."""
+"""Default fits beside the first release's, taking turns with their kernels loaded, and Dask's overhead."""
 
-from experiments.benchmarks.timing import DATA, ROOT, first_release, in_new_process
+import numpy as np
+
+from experiments.benchmarks.other_models import PI, SIGMA
+from experiments.benchmarks.timing import DATA, ROOT, first_release, in_new_process, in_turns
 
 START = """
-import sys, time, warnings
-sys.path.insert(0, {path!r})
+import warnings
 import numpy as np, pandas as pd, mlquad as mq
 warnings.simplefilter("ignore", mq.AccuracyWarning)
 IDS = dict(case="case", alternative="alt")
-def seconds(build, seeds):
-    times = []
-    for seed in range(seeds):
-        start = time.perf_counter()
-        assert build().fit(seed=seed, progress=False).converged
-        times.append(time.perf_counter() - start)
-    return np.median(times)
+def warm_up():
+    model(SMALL).fit(progress=False)
+def run(seed):
+    assert model(LARGE).fit(seed=seed, progress=False).converged
 """
 ELECTRICITY = f"""
 data, names = pd.read_csv({str(DATA / "electricity.csv")!r}), ["pf", "cl", "loc", "wk", "tod", "seas"]
 roles = dict(case="chid", alternative="alt", panel="id", random=dict.fromkeys(names, "normal"))
-print(seconds(lambda: mq.MixedLogit("choice ~ " + " + ".join(names), data, **roles), 15))
+SMALL = LARGE = data
+def model(data):
+    return mq.MixedLogit("choice ~ " + " + ".join(names), data, **roles)
 """
 PROBIT = """
 def model(alternatives):
@@ -31,23 +32,22 @@ def model(alternatives):
     y = (utility == utility.max(axis=1, keepdims=True)).ravel()
     data = pd.DataFrame(dict(case=case, alt=alt, y=y, p=x[..., 0].ravel(), a=x[..., 1].ravel()))
     return mq.MultinomialProbit("y ~ p + a", data, **IDS, constants=True)
-model(3).fit(progress=False)
-print(seconds(lambda: model(8), 1))
+SMALL, LARGE = 3, 8
 """
 MIXED_PROBIT = """
 def model(people):
     data = mq.simulate_choices({"x": 1.0, "w": -0.5, "sd.x": 0.8, "sd.w": 0.5}, people, 6, alternatives=4, seed=0)
     return mq.MultinomialProbit("choice ~ x + w", data, **IDS, panel="id", random=dict.fromkeys("xw", "normal"))
-model(50).fit(progress=False)
-print(seconds(lambda: model(500), 3))
+SMALL, LARGE = 50, 500
 """
-DEMOGRAPHICS = """
+DEMOGRAPHICS = f"""
 import pyblp
-from experiments.benchmarks.other_models import PI, SIGMA
 products, agents = pd.read_csv(pyblp.data.NEVO_PRODUCTS_LOCATION), pd.read_csv(pyblp.data.NEVO_AGENTS_LOCATION)
-options = dict(agents=agents.filter(regex="^(?!nodes)"), demographics="0 + income + income_squared + age + child")
-options |= dict(sigma=SIGMA, pi=PI, absorb="product_ids")
-print(seconds(lambda: mq.BLP("0 + prices", "1 + prices + sugar + mushy", products, **options), 1))
+SMALL, LARGE = agents, agents.filter(regex="^(?!nodes)")
+options = dict(sigma={np.asarray(SIGMA).tolist()}, absorb="product_ids")
+options |= dict(pi={np.asarray(PI).tolist()}, demographics="0 + income + income_squared + age + child")
+def model(agents):
+    return mq.BLP("0 + prices", "1 + prices + sugar + mushy", products, agents=agents, **options)
 """
 DASK = """
 import logging, time, mlquad as mq
@@ -68,12 +68,16 @@ print(f"Dask, 100,000 people: client and scheduler {ours:.2f} CPU s, workers {th
 
 
 def main():
-    cases = {"electricity": ELECTRICITY} if (DATA / "electricity.csv").exists() else {}
-    cases |= {"8 alternatives": PROBIT, "mixed probit": MIXED_PROBIT, "BLP with demographics": DEMOGRAPHICS}
+    cases = {"electricity": (ELECTRICITY, 31)} if (DATA / "electricity.csv").exists() else {}
+    cases |= {
+        "8 alternatives": (PROBIT, 1),
+        "mixed probit": (MIXED_PROBIT, 5),
+        "BLP with demographics": (DEMOGRAPHICS, 5),
+    }
     with first_release() as folder:
-        for name, code in cases.items():
-            before, now = (
-                float(in_new_process(START.format(path=str(path)) + code)[2][-1]) for path in (folder, ROOT)
-            )
-            print(f"{name}: {now:.2f} s; the release {before:.2f} s; x{before / now:.1f}", flush=True)
+        for name, (code, seeds) in cases.items():
+            times = in_turns(START + code, [{"PYTHONPATH": str(path)} for path in (folder, ROOT)], seeds)
+            before, now = (f"{np.median(each):.2f} s ({min(each):.2f} to {max(each):.2f})" for each in times)
+            ratio = np.median(times[0]) / np.median(times[1])
+            print(f"{name}: {now}; the release {before}; x{ratio:.1f}", flush=True)
     print(in_new_process(DASK)[2][-1])

@@ -1,6 +1,7 @@
 """Binary GLMMs beside the Rust package glmm with quadrature: time, and error against an accurate fit."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -58,7 +59,11 @@ def compare(name, formula, data, repeats):
         off = error(np.r_[peer.beta, peer.stddev_corr(0)[0]])
         if off <= TOLERANCE:
             break
-    own, fit = timed(ours, max(repeats, 3))
+    own, fit = timed(ours, 3)
+    if repeats > 3:
+        # Short fits take turns, so that a slow spell of the machine falls on both.
+        turns = [[timed(call, 1)[0] for call in (ours, partial(theirs, nodes))] for _ in range(10 * repeats)]
+        own, seconds = np.median(turns, axis=0)
     print(
         f"{name}: {own:.3f} s, {error(fit.params):.1e} SE off; "
         f"glmm with {nodes} nodes {seconds:.3f} s, {off:.1e} SE off; x{seconds / own:.1f}",

@@ -9,7 +9,7 @@ import pandas as pd
 import xlogit
 
 import mlquad as mq
-from experiments.benchmarks.timing import DATA, in_new_process, timed
+from experiments.benchmarks.timing import DATA, in_new_process, in_turns, timed
 
 ATTRIBUTES = ["pf", "cl", "loc", "wk", "tod", "seas"]
 SCRIPT = f"""
@@ -76,6 +76,6 @@ def main():
     imports = [min(in_new_process(f"import {name}")[0] for _ in range(5)) for name in ("numpy", "mlquad")]
     print("import numpy: {:.2f} s; import mlquad: {:.2f} s".format(*imports))
     for tol in (0.1, 0.02):
-        code = SCRIPT + f"print(sorted(fit(tol={tol}, seed=seed) for seed in range(9))[4])"
-        one, two = (float(in_new_process(code, MLQUAD_NUM_THREADS=count)[2][0]) for count in "12")
+        code = SCRIPT + f"warm_up = fit\ndef run(seed): fit(tol={tol}, seed=seed)"
+        one, two = np.median(in_turns(code, [{"MLQUAD_NUM_THREADS": count} for count in "12"], 21), axis=1)
         print(f"tol={tol}: one thread {one:.3f} s, two {two:.3f} s, x{one / two:.2f}")

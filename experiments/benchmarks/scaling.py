@@ -8,19 +8,24 @@ from experiments.benchmarks.timing import in_new_process
 
 PARAMS = {"a": 1.0, "b": -1.0, "c": 0.5, "d": -0.5, "sd.a": 0.8, "sd.b": 0.5, "sd.c": 1.0}
 SCRIPT = """
-import time, mlquad as mq, pandas as pd
+import time, mlquad as mq, numpy as np, pandas as pd
 from pathlib import Path
 from mlquad.cli.reading.roles import column_roles
 from mlquad.cli.reading.table import TableRequest, read_table
 def fit(path):
-    start = time.perf_counter()
     formula, roles = "choice ~ a + b + c + d", dict(case="case", alternative="alt", panel="id")
-    data = read_table(Path(path), TableRequest(column_roles(formula, roles)[0]))
-    read = time.perf_counter()
-    pd.read_csv(path)
+    times = []
+    for _ in range(5):
+        data = None
+        start = time.perf_counter()
+        pd.read_csv(path)
+        middle = time.perf_counter()
+        data = read_table(Path(path), TableRequest(column_roles(formula, roles)[0]))
+        times.append([middle - start, time.perf_counter() - middle])
+    peer, reading = np.median(times, axis=0)
     built = time.perf_counter()
     fit = mq.MixedLogit(formula, data, random=dict.fromkeys("abc", "normal"), **roles).fit(progress=False)
-    return read - start, time.perf_counter() - built, fit.evaluations, built - read
+    return reading, time.perf_counter() - built, fit.evaluations, peer
 fit({small!r})
 print(*fit({path!r}))
 """

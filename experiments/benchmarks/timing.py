@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
@@ -38,6 +38,30 @@ def in_new_process(code, **environment):
     )
     *printed, peak = run.stdout.splitlines()
     return time.perf_counter() - start, int(peak) / 1024, printed
+
+
+def in_turns(code, environments, seeds):
+    """The times (environments, seeds) of the code's `run(seed)`, after its `warm_up()`, in a process for each.
+
+    They take turns, so that a slow spell of the machine falls on all alike.
+    """
+    code += "\nwarm_up(); print(flush=True)\nimport sys, time\nfor seed in sys.stdin:\n"
+    code += "    start = time.perf_counter(); run(int(seed)); print(time.perf_counter() - start, flush=True)"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "cwd": ROOT}
+    with ExitStack() as stack:
+        processes = []
+        for environment in environments:
+            process = subprocess.Popen(
+                [sys.executable, "-P", "-c", code], env=os.environ | environment, **pipes
+            )
+            processes.append(stack.enter_context(process))
+            process.stdout.readline()
+        times = [[] for _ in processes]
+        for seed in range(seeds):
+            for process, own in zip(processes, times, strict=True):
+                print(seed, file=process.stdin, flush=True)
+                own.append(float(process.stdout.readline()))
+    return times
 
 
 @contextmanager
