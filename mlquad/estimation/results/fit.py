@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,9 @@ from mlquad.estimation.results.summary import Summary, summarise
 from mlquad.support import checks
 from mlquad.support.checks import Array, Frozen
 from mlquad.support.differences import central_slopes
+
+_NEEDING_DATA = {"predict", "elasticities", "marginal_effects", "logsums", "conditional_coefficients"}
+_NEEDING_DATA |= {"random_effects", "mean_utilities", "posterior_mean"}
 
 
 @dataclass(kw_only=True)
@@ -216,6 +219,15 @@ class Fit(Frozen):
             "integration_error": np.abs(slopes) @ self._record.error(),
         }
         return pd.DataFrame(table, index=index)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name in _NEEDING_DATA and type(self) is Fit:
+                raise AttributeError(
+                    f"this fit has no {name}: it belongs to a model's own fit, and needs data that a saved one lacks"
+                )
+            return object.__getattribute__(self, name)
 
     def __repr__(self) -> str:
         status = "converged" if self.converged else "NOT converged"

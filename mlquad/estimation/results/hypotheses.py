@@ -74,7 +74,8 @@ def wald_test(fit: Any, values: Array, slopes: Array) -> ChiSquaredTest:
     inverse, is_redundant = stable_inverse(slopes @ covariance @ slopes.T, 1e-9)
     if is_redundant.any():
         raise ValueError(
-            "some restrictions follow from the others, or from what is fixed or tied; leave those out"
+            "some restrictions follow from the others, or from what is fixed or tied; leave those out. "
+            "With clustered errors, there must also be more clusters than restrictions"
         )
     pull = inverse @ values
     moves = fit.integration_error.to_numpy()[is_used]
@@ -95,13 +96,23 @@ def _is_spread(names: pd.Index) -> Array:
     return np.asarray(names.str.startswith(("sd.", "sd_within.")))
 
 
-def likelihood_ratio_test(fit: Any, restricted: Any, df: int) -> ChiSquaredTest:
-    if np.isnan(fit.llf + restricted.llf):
-        raise ValueError("a likelihood-ratio test needs two likelihood fits; for GMM, use wald_test")
+def _require_same_data(fit: Any, restricted: Any) -> None:
     if not np.isclose(fit.nobs, restricted.nobs, rtol=1e-9):
         raise ValueError(
             f"the fits have {fit.nobs:,} and {restricted.nobs:,} observations, so their data differ"
         )
+    if abs(fit.llnull - restricted.llnull) > 1e-9 * abs(fit.llnull):
+        raise ValueError("the fits' cases offer different numbers of alternatives, so their data differ")
+    one, other = (getattr(each, "llf_obs", pd.Series()).index for each in (fit, restricted))
+    are_alike = one.name is not None and one.name == other.name and len(one) == len(other)
+    if are_alike and len(unshared := one.difference(other, sort=False)):
+        raise ValueError(f"only one of the fits has {one.name} {unshared[0]}, so their data differ")
+
+
+def likelihood_ratio_test(fit: Any, restricted: Any, df: int) -> ChiSquaredTest:
+    if np.isnan(fit.llf + restricted.llf):
+        raise ValueError("a likelihood-ratio test needs two likelihood fits; for GMM, use wald_test")
+    _require_same_data(fit, restricted)
     if df < 1:
         raise ValueError("restricted must have fewer free parameters; call lr_test on the larger model's fit")
     _warn_unless_converged(fit, restricted)

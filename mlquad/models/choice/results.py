@@ -10,6 +10,7 @@ import pandas as pd
 from mlquad.estimation.results.fit import Fit
 from mlquad.levels.replicates import bound_on_mean
 from mlquad.measures import Measure, Uniform
+from mlquad.models.choice.design_slopes import DesignSlopes
 from mlquad.models.choice.long_data import ChoiceData
 from mlquad.models.data import frames
 from mlquad.rules.defaults import random_rule
@@ -25,11 +26,8 @@ _REPLICATES = 8
 # Of one replicate, over all cases. Each case has its own, so their errors cancel in a share.
 _NODES = 2**15
 _FEWEST_NODES = 16
-# Relative to a variable's standard deviation.
-_DESIGN_STEP = 1e-6
+# Relative to a column's standard deviation.
 _UTILITY_STEP = 1e-4
-# Relative to a column's largest value.
-_JUMP = 1e-3
 # In standard errors.
 _PARAMETER_STEP = 1e-3
 
@@ -77,9 +75,9 @@ class ChoiceFit(Fit):
             "the number of alternatives", len(labels), _MOST_ALTERNATIVES, "Use predict on changed data."
         )
         values = frames.numbers(frames.column(layout.frame, variable))
-        x_slopes, offset_slopes = _design_slopes(choices, variable, values)
+        slopes = DesignSlopes(choices, variable, values).checked(ignores_zeros=is_relative)
         amounts = values[layout.sorter] if is_relative else np.ones(len(values))
-        step = _UTILITY_STEP * values.std() / max(np.abs(amounts).max(), 1e-300)
+        steps = _case_steps(choices, amounts[:, None] * slopes)
         if layout.is_same_within_cases(values):
             changes, index = [amounts], pd.Index(labels, name="share")
         else:
@@ -89,13 +87,19 @@ class ChoiceFit(Fit):
         size = max(_FEWEST_NODES, 2 ** int(np.log2(_NODES / (len(layout.case_starts) - 1) + 1)))
 
         def responses(theta: Array, replicate: int = 0) -> Array:
-            def shares(move: Array) -> Array:
-                x, offset = choices.x + move[:, None] * x_slopes, choices.offset + move * offset_slopes
-                chances = self._chances(theta, x, offset, Stream(0).child("shares", replicate), size)
-                return np.bincount(layout.alternatives, weights * chances, len(labels)) / self.nobs
+            def chances(move: Array) -> Array:
+                x, offset = choices.x + move[:, None] * slopes[:, :-1], choices.offset + move * slopes[:, -1]
+                return self._chances(theta, x, offset, Stream(0).child("shares", replicate), size)
 
-            up, down = (np.array([shares(sign * step * change) for change in changes]).T for sign in (1, -1))
-            return ((up - down) / (2 * step) / ((up + down) / 2 if is_relative else 1)).ravel()
+            def response(change: Array) -> Array:
+                up, down = chances(steps * change), chances(-steps * change)
+                slope, share = (
+                    np.bincount(layout.alternatives, weights * each, len(labels)) / self.nobs
+                    for each in ((up - down) / (2 * steps), (up + down) / 2)
+                )
+                return slope / share if is_relative else slope
+
+            return np.array([response(change) for change in changes]).T.ravel()
 
         replicates = np.array([responses(self._state.theta, k) for k in range(_REPLICATES)])
         table = self._with_errors(
@@ -118,29 +122,9 @@ class ChoiceFit(Fit):
         return central_slopes(function, theta, steps, (count,)).T @ to_theta
 
 
-def _design_slopes(choices: ChoiceData, variable: Hashable, values: Array) -> tuple[Array, Array]:
-    """How each row's attributes and offset change with its own value."""
-    frame = choices.layout.frame
-    sorter = choices.layout.sorter
-    remedy = "Compare predictions on changed data instead"
-
-    if not (spread := values.std()):
-        raise ValueError(f"{variable!r} is the same in every row")
-    steps = _DESIGN_STEP * np.clip(np.abs(values), 1e-4 * spread, max(spread, 1e-5 * np.abs(values).max()))
-    # No value leaves the fitted range, beyond which a spline or a root may not exist.
-    ends = [np.clip(values + sign * steps, values.min(), values.max()) for sign in (1, -1)]
-    designs = []
-    for moved in ends:
-        changed = frame.copy(deep=False)
-        changed[variable] = moved
-        try:
-            designs.append(np.c_[choices.on(changed, names_matter=True)[2:]])
-        except ValueError as error:
-            raise ValueError(f"the model has no slope in {variable!r}: {error}. {remedy}") from None
-    changes = designs[0] - designs[1]
-    if not changes.any():
-        raise ValueError(f"no term of the model changes smoothly with {variable!r}. {remedy}")
-    if (np.abs(changes) > _JUMP * np.abs(designs).max(axis=(0, 1))).any():
-        raise ValueError(f"a term of the model jumps as {variable!r} changes. {remedy}")
-    slopes = changes / (ends[0] - ends[1])[sorter, None]
-    return slopes[:, :-1], slopes[:, -1]
+def _case_steps(choices: ChoiceData, rates: Array) -> Array:
+    """For each row, a step along these rates that moves no column of its case by much."""
+    spreads = np.c_[choices.x, choices.offset].std(axis=0)
+    relative = np.divide(np.abs(rates), spreads, out=np.zeros_like(rates), where=spreads > 0)
+    by_case = np.maximum.reduceat(relative.max(axis=1), choices.layout.case_starts[:-1])
+    return _UTILITY_STEP / np.where(by_case > 0, by_case, 1)[choices.layout.cases]

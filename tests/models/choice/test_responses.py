@@ -133,3 +133,52 @@ def test_a_step_has_no_slope(term, data):
     ).fit()
     with pytest.raises(ValueError, match="Compare predictions"):
         fit.marginal_effects("level")
+
+
+@pytest.mark.parametrize("spread", [1, 4])
+def test_a_logarithm_over_many_orders_of_magnitude(spread):
+    data = mq.simulate_choices({"x": 1.0}, people=200, seed=0)
+    data["z"] = np.exp(spread * data["x"])
+    fit = mq.MixedLogit("choice ~ log(z)", data, **ROLES).fit()
+    z, b = data["z"].to_numpy().reshape(-1, 3), fit.params["log(z)"]
+    p = special.softmax(b * np.log(z), axis=1)
+    own = np.diag(fit.marginal_effects("z")["estimate"].unstack())
+    assert_allclose(own, (b * p * (1 - p) / z).mean(axis=0), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "term", ["I(cost > 5)", "floor(cost)", "I(cost > 5):I(alt == 2)", "I(cost^2 + 0.2 * (cost > 4.5))"]
+)
+def test_a_step_between_the_rows_is_refused(data, term):
+    fit = mq.MixedLogit(f"choice ~ cost + {term}", data, **ROLES).fit()
+    for response in (fit.marginal_effects, fit.elasticities):
+        with pytest.raises(ValueError, match="jumps as 'cost' passes"):
+            response("cost")
+
+
+def test_a_root_of_zero_has_an_elasticity_but_no_slope():
+    data = mq.simulate_choices({"x": 1.0}, people=200, seed=0)
+    data["z"] = np.maximum(data["x"], 0)
+    fit = mq.MixedLogit("choice ~ sqrt(z)", data, **ROLES).fit()
+    with pytest.raises(ValueError, match="no finite slope where 'z' is 0"):
+        fit.marginal_effects("z")
+    utility = fit.params["sqrt(z)"] * np.sqrt(data["z"].to_numpy().reshape(-1, 3))
+    p = special.softmax(utility, axis=1)
+    own = np.diag(fit.elasticities("z")["estimate"].unstack())
+    assert_allclose(own, (utility / 2 * p * (1 - p)).mean(axis=0) / p.mean(axis=0), rtol=1e-5)
+
+
+def test_fits_to_other_rows_are_not_compared():
+    data = mq.simulate_choices({"x": 1.0, "w": 0.0}, people=100, seed=0)
+    small = mq.MixedLogit("choice ~ x", data[data["id"] < 50], **ROLES, panel="id").fit()
+    fewer = data[(data["id"] < 50) & ((data["choice"] == 1) | (data.index % 40 > 0))]
+    shifted = data[data["id"].isin(data["id"].unique()[-small.llf_obs.size :])]
+    for rows in (fewer, shifted):
+        with pytest.raises(ValueError, match="their data differ"):
+            mq.MixedLogit("choice ~ x + w", rows, **ROLES, panel="id").fit().lr_test(small)
+
+
+def test_a_loaded_fit_says_what_it_lacks(mixed, tmp_path):
+    mixed.save(tmp_path / "fit.json")
+    with pytest.raises(AttributeError, match="needs data that a saved one lacks"):
+        mq.load_fit(tmp_path / "fit.json").elasticities("x")
