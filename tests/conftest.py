@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 from importlib import resources
 from pathlib import Path
 
@@ -9,7 +10,11 @@ import matplotlib
 import pandas as pd
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
+# Idle BLAS threads spin, and take the core that the other test process needs.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+threadpool_limits(1, user_api="blas")
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")

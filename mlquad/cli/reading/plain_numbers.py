@@ -28,7 +28,7 @@ _TASK_BYTES = 2**21
 SMALLEST = 2**18
 
 
-class _Layout(NamedTuple):
+class _PlainText(NamedTuple):
     raw: bytes
     delimiter: str
     width: int
@@ -56,9 +56,9 @@ def read_plain_numbers(raw: bytes, request: TableRequest) -> pd.DataFrame | None
         or "\0" in title
     ):
         return None
-    layout = _Layout(raw, delimiter, len(header), set(positions.values()))
+    plain = _PlainText(raw, delimiter, len(header), set(positions.values()))
     spans = _spans(raw, len(line))
-    with Workers(layout) as workers:
+    with Workers(plain) as workers:
         parts = list(itertools.takewhile(bool, workers.map(_parsed, spans)))
     if not parts or len(parts) < len(spans):
         return None
@@ -84,19 +84,19 @@ def _spans(raw: bytes, start: int) -> list[slice]:
     return [slice(*pair) for pair in itertools.pairwise(edges)]
 
 
-def _parsed(layout: _Layout, span: slice) -> dict[int, Array]:
+def _parsed(plain: _PlainText, span: slice) -> dict[int, Array]:
     """The wanted columns of these lines, or nothing if they are not plain."""
-    lines = layout.raw[span]
-    if not is_plain(lines, layout.delimiter, layout.width):
+    lines = plain.raw[span]
+    if not is_plain(lines, plain.delimiter, plain.width):
         return {}
     parser = {"float_precision": "round_trip"} if _HAS_TWO_PARSERS and _MANY_ZEROS in lines else {}
     table = pd.read_csv(
         io.BytesIO(lines),
-        sep=layout.delimiter,
+        sep=plain.delimiter,
         header=None,
-        usecols=layout.wanted,
+        usecols=plain.wanted,
         na_filter=False,
         low_memory=False,
         **parser,
     )
-    return {position: table[position].to_numpy() for position in layout.wanted}
+    return {position: table[position].to_numpy() for position in plain.wanted}

@@ -12,14 +12,14 @@ from mlquad.estimation.integrands.index_kernel import LoopOutput
 from mlquad.support.checks import Array
 
 
-class Entries(NamedTuple):
+class NonZeros(NamedTuple):
     """Those of an array that are not zero."""
 
     places: Array  # (count, axes)
     values: Array
 
     @classmethod
-    def of(cls, array: Array) -> "Entries":
+    def of(cls, array: Array) -> "NonZeros":
         places = np.nonzero(array)
         return cls(np.stack(places, axis=1), array[places])
 
@@ -50,12 +50,12 @@ def unit_means(out: LoopOutput, to_scores: Array, bends: Array, wants_curvature:
         score_covariance=np.zeros((kept, size, size)),
         hessian=np.zeros((kept, size, size)),
     )
-    _fill(out, Entries.of(to_scores), Entries.of(bends), np.empty((size, terms)), means)
+    _fill(out, NonZeros.of(to_scores), NonZeros.of(bends), np.empty((size, terms)), means)
     return means
 
 
 @helper
-def _add_sandwich(matrix: Array, factor: float, bread: Entries, half: Array, result: Array) -> None:
+def _add_sandwich(matrix: Array, factor: float, bread: NonZeros, half: Array, result: Array) -> None:
     """Adds factor B matrix B', for as many of B's columns as the matrix has."""
     size = len(matrix)
     for row in range(len(half)):
@@ -74,7 +74,7 @@ def _add_sandwich(matrix: Array, factor: float, bread: Entries, half: Array, res
 
 
 @kernel
-def _fill(out: LoopOutput, to_scores: Entries, bends: Entries, half: Array, means: UnitMeans) -> None:
+def _fill(out: LoopOutput, to_scores: NonZeros, bends: NonZeros, half: Array, means: UnitMeans) -> None:
     units, groups, terms = means.scores.shape[0], means.scores.shape[1], means.mean.shape[1]
     for i in range(units):
         mass = 0.0

@@ -70,7 +70,9 @@ class Batch:
     wants_derivatives: bool
     wants_curvature: bool = True  # Otherwise a likelihood may give scores alone, along a drift that is known.
     wants_errors: bool = True  # Otherwise moments may leave out their deviations and bias.
-    pull: Array | None = None  # Asks for the Hessian of pull @ moments, in place of their Jacobian.
+    # Asks for the Hessian of pull @ moments in place of their Jacobian, or with `wants_errors` for the deviations
+    # of its gradient.
+    pull: Array | None = None
     hints: Array | None = (
         None  # What a nearby pass has `learnt` under that name, to start its iterations from.
     )

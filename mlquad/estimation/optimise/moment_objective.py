@@ -174,6 +174,17 @@ class MomentObjective(Objective):
         # The full curvature keeps the influence finite at a standard deviation of zero.
         return Inference(covariance, -curved @ pull, flat, held, yardstick)
 
+    def further_moves(self, optimum: Optimum) -> Array | None:
+        """The estimate solves G' W m = 0, so noise in G moves it too. Beside a small deviation that is most of it."""
+        local = optimum.local
+        design = replace(self._hinted(local.theta), pull=self._matrix @ local.totals.score / self._divisor)
+        is_possible = self.runner.integrand.has_moment_hessians and self.runner.can_afford(design, passes=1)
+        if not is_possible or len(self._matrix) == len(local.theta):
+            return None
+        deviations = self.runner.run(design, local.theta, self._scale, wants_derivatives=True)["deviations"]
+        curved = inverse_on(-local.hessian, optimum.interior, self.precision)[0]
+        return -deviations @ self.criterion.constraints.basis @ curved
+
     def earlier_steps_error(self) -> float:
         # Through the weight matrix, the first estimate moves the second by a share of order n^-1/2 (Windmeijer 2005).
         share = np.sqrt(len(self._matrix) / np.count_nonzero(self._row_weights))

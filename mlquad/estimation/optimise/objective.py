@@ -132,6 +132,10 @@ class Objective(ABC):
     def step_size(self, local: Local, step: Array) -> float:
         return float(np.sqrt(max(float(local.gradient @ step), 0) / self._unit))
 
+    def further_moves(self, optimum: Optimum) -> Array | None:
+        """(units, groups, P): how each group of nodes moves the estimate, other than through the scores."""
+        return None
+
     def earlier_steps_error(self) -> float:
         """In standard errors: what an unfinished optimisation before the last one may have left."""
         return 0.0

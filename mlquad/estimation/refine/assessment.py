@@ -22,8 +22,13 @@ class Assessment(NamedTuple):
     @classmethod
     def of(cls, bench: Workbench, optimum: Optimum) -> "Assessment":
         found, influence = bench.summarise(optimum)
-        budget = ErrorBudget.of(optimum.local.totals, bench.weights, influence)
+        if (further := bench.objective.further_moves(optimum)) is not None:
+            further = further @ bench.constraints.jacobian(found.free).T
+        budget = ErrorBudget.of(optimum.local.totals, bench.weights, influence, further)
         found.error = budget.error + bench.unfinished(optimum, found) + bench.strayed(optimum, found)
+        if "llf_error" in found.statistics:
+            # The gain of the last step is only a forecast.
+            found.statistics["llf_error"] += 0.1 * min(optimum.distance, 1) ** 2
         return cls(optimum, found, budget)
 
     def is_precise(self, tol: float) -> bool:

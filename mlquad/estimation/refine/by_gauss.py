@@ -31,6 +31,7 @@ from mlquad.estimation.optimise.trust_region import Optimum
 from mlquad.estimation.optimise.walk import Walk
 from mlquad.estimation.refine.estimate import Estimate
 from mlquad.estimation.refine.starts import Height, best_of, starting_points
+from mlquad.estimation.refine.verification import mark_ridge
 from mlquad.estimation.refine.workbench import GAUSS, Workbench
 from mlquad.rules.defaults import exact_normal_rule
 from mlquad.rules.hierarchy import Hierarchy
@@ -96,6 +97,9 @@ class ByGauss:
             point, optimum = self._climb(point, Walk(bench.objective), self._is_near)
             found, judges = self._assessed(point, optimum)
             if found.meets(self._tol) and not bench.can_trust_step(optimum):
+                # Along a ridge the step is as long as rounding makes it, and would lead far away.
+                if optimum.failure is None and mark_ridge(bench, found):
+                    return found
                 point, optimum = self._climb(point, Walk(bench.objective), bench.can_trust_step)
                 found, judges = self._assessed(point, optimum)
             if found.meets(self._tol) and bench.can_trust_step(optimum):

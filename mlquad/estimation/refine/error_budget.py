@@ -29,10 +29,12 @@ class ErrorBudget:
     bias: Array
 
     @classmethod
-    def of(cls, totals: Totals, weights: Array, influence: Array) -> Self:
+    def of(cls, totals: Totals, weights: Array, influence: Array, further: Array | None = None) -> Self:
+        """`further` (units, groups, parameters) are moves that do not come through the scores."""
         deviations = totals["deviations"]
         count, groups, scores = deviations.shape
         moves = (deviations.reshape(count * groups, scores) @ influence.T).reshape(count, groups, -1)
+        moves = moves if further is None else moves + further
         # The groups of a net or lattice are more even together than apart, so this errs on the large side.
         variances = variance_of_mean(moves, axis=1) * weights[:, None] ** 2
         bias = np.abs(influence @ (weights @ totals["bias"]))

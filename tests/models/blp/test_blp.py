@@ -350,3 +350,27 @@ def test_widely_spread_tastes_are_within_their_error(seed):
     model = mq.BLP("1 + x + prices", "0 + x", frame.assign(market_ids=np.arange(40).repeat(8)))
     fit = model.fit(seed=seed)
     assert fit.converged and (abs(fit.params - model.fit(trapezoid).params) <= fit.integration_error).all()
+
+
+@pytest.mark.parametrize("data_seed", [0, 4])
+def test_noise_in_the_jacobian_counts_beside_a_small_deviation(data_seed):
+    rng = np.random.default_rng(data_seed)
+    x, cost, xi = rng.normal(size=(3, 60, 6))
+    prices = 3 + 0.5 * cost + 0.1 * xi
+    odds = np.exp(1 + x - prices + 0.3 * xi)
+    columns = {"shares": odds / (1 + odds.sum(axis=1, keepdims=True)), "prices": prices, "x": x}
+    instruments = [
+        cost,
+        x**2,
+        cost**2,
+        x * cost,
+        *((each - each.mean(axis=1, keepdims=True)) ** 2 for each in (x, cost)),
+    ]
+    columns |= {f"demand_instruments{k}": each for k, each in enumerate(instruments)}
+    frame = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+    model = mq.BLP("1 + x + prices", "0 + x + prices", frame.assign(market_ids=np.arange(60).repeat(6)))
+    exact = model.fit(mq.Product(mq.Normal(2)).exact_to(15), weighting="one-step")
+    fits = [model.fit(seed=seed, weighting="one-step") for seed in range(8)]
+    # The reference's own optimiser stops within 1e-6 standard errors.
+    allowed = [fit.integration_error + 1e-6 * fit.bse for fit in fits]
+    assert np.mean(abs(np.array([fit.params - exact.params for fit in fits])) <= allowed) >= 0.9
