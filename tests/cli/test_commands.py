@@ -12,13 +12,13 @@ import mlquad as mq
 from mlquad.cli.commands import app
 
 
-def mlquad(*arguments, cwd):
+def in_new_process(*arguments, cwd):
     command = [sys.executable, "-m", "mlquad", *map(str, arguments)]
     return subprocess.run(command, cwd=cwd, capture_output=True, text=True, check=False)
 
 
 def test_demo(tmp_path):
-    run = mlquad("demo", cwd=tmp_path)
+    run = in_new_process("demo", cwd=tmp_path)
     assert (run.returncode, run.stderr) == (0, "")
     rates = [float(rate) for rate in re.findall(r" (-0\.\d\d)$", run.stdout, flags=re.MULTILINE)]
     assert rates[1] < rates[0] and rates[3] < rates[2]
@@ -27,23 +27,21 @@ def test_demo(tmp_path):
 
 
 def test_error_is_one_message(tmp_path):
-    run = mlquad("demo", "--output", "missing/plot.png", cwd=tmp_path)
+    run = in_new_process("demo", "--output", "missing/plot.png", cwd=tmp_path)
     assert run.returncode == 1
     assert run.stderr == "error: cannot write missing/plot.png: the folder missing does not exist\n"
 
 
-def test_rule(tmp_path):
-    run = mlquad("rule", "smolyak", "--dim", 5, "--degree", 11, cwd=tmp_path)
+def test_rule(tmp_path, mlquad):
+    run = mlquad("rule", "smolyak", "--dim", 5, "--degree", 11)
     table, q = (
         pd.read_csv(io.StringIO(run.stdout), dtype=str).map(float),
         mq.Smolyak(mq.Normal(5)).exact_to(11),
     )
     np.testing.assert_array_equal(table, np.c_[q.weights, q.nodes])
-    assert (
-        mlquad("rule", "sobol", "--dim", 2, "--level", 3, "--output", "q.csv", cwd=tmp_path).returncode == 0
-    )
+    assert mlquad("rule", "sobol", "--dim", 2, "--level", 3, "--output", "q.csv").returncode == 0
     assert pd.read_csv(tmp_path / "q.csv").shape == (8, 3)
-    assert "too many to build" in mlquad("rule", "product", "--dim", 30, "--degree", 9, cwd=tmp_path).stderr
+    assert "too many to build" in mlquad("rule", "product", "--dim", 30, "--degree", 9).stderr
 
 
 @pytest.mark.parametrize(
@@ -73,24 +71,22 @@ def test_rule(tmp_path):
         ),
     ],
 )
-def test_probit_and_glmm(model, name, formula, flags, llf, read, tmp_path):
+def test_probit_and_glmm(model, name, formula, flags, llf, read, tmp_path, mlquad):
     read(name).to_csv(tmp_path / "data.csv", index=False)
-    run = mlquad(
-        "fit", model, "data.csv", "--formula", formula, *flags.split(), "--output", "fit.json", cwd=tmp_path
-    )
+    run = mlquad("fit", model, "data.csv", "--formula", formula, *flags.split(), "--output", "fit.json")
     assert (run.returncode, run.stderr) == (0, "")
     saved = mq.load_fit(tmp_path / "fit.json")
     assert saved.llf == pytest.approx(llf, abs=0.03)
     assert run.stdout == saved.summary() + "\n"
 
 
-def test_output_never_replaces_the_data(tmp_path):
+def test_output_never_replaces_the_data(tmp_path, mlquad):
     (tmp_path / "data.csv").write_text("y,g\n1,1\n")
-    run = mlquad("fit", "glmm", "data.csv", "--formula", "y ~ (1|g)", "--output", "./data.csv", cwd=tmp_path)
+    run = mlquad("fit", "glmm", "data.csv", "--formula", "y ~ (1|g)", "--output", "./data.csv")
     assert run.returncode == 1 and "would overwrite the data" in run.stderr
 
 
-def test_sheet_chooses_among_sheets_with_the_same_columns(tmp_path):
+def test_sheet_chooses_among_sheets_with_the_same_columns(tmp_path, mlquad):
     counts = {"before": [1, 2, 3, 2], "after": [5, 9, 6, 8]}
     with pd.ExcelWriter(tmp_path / "data.xlsx") as book:
         for name, y in counts.items():
@@ -106,11 +102,11 @@ def test_sheet_chooses_among_sheets_with_the_same_columns(tmp_path):
         "--output",
         "fit.json",
     ]
-    run = mlquad(*command, cwd=tmp_path)
+    run = mlquad(*command)
     assert run.returncode == 1 and "choose one with --sheet" in run.stderr
-    run = mlquad(*command, "--sheet", "during", cwd=tmp_path)
+    run = mlquad(*command, "--sheet", "during")
     assert run.returncode == 1 and "there are 'before', 'after'" in run.stderr
-    assert mlquad(*command, "--sheet", "after", cwd=tmp_path).returncode == 0
+    assert mlquad(*command, "--sheet", "after").returncode == 0
     np.testing.assert_allclose(mq.load_fit(tmp_path / "fit.json").params, [np.log(7), 0], atol=1e-6)
 
 
@@ -120,7 +116,9 @@ def test_a_fit_that_does_not_converge_is_shown_and_saved_with_status_3(tmp_path)
     mirrored = data.assign(p=-data["p"], case=data["case"] + 100)
     pd.concat([data, mirrored]).to_csv(tmp_path / "data.csv", index=False)
     flags = ["--case", "case", "--alternative", "alt", "--price", "p", "--output", "fit.json"]
-    run = mlquad("fit", "mixed-logit", "data.csv", "--formula", "choice ~ p + x", *flags, cwd=tmp_path)
+    run = in_new_process(
+        "fit", "mixed-logit", "data.csv", "--formula", "choice ~ p + x", *flags, cwd=tmp_path
+    )
     assert run.returncode == 3, run.stderr
     saved = mq.load_fit(tmp_path / "fit.json")
     assert not saved.converged

@@ -1,8 +1,5 @@
 """The command line reads from a file just the columns that a formula means."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -25,13 +22,11 @@ DATA = DATA.assign(a=np.arange(120) // 24, b=np.arange(120) % 4, f=RNG.choice(["
         ),
     ],
 )
-def test_the_fit_is_that_of_the_frame(formula, suffix, tmp_path):
+def test_the_fit_is_that_of_the_frame(formula, suffix, tmp_path, mlquad):
     path = tmp_path / f"data{suffix}"
     (DATA.to_csv if suffix == ".csv" else DATA.to_excel)(path, index=False)
     flags = ["--formula", formula, "--output", tmp_path / "fit.json"]
-    run = subprocess.run(
-        [sys.executable, "-m", "mlquad", "fit", "glmm", path, *flags], capture_output=True, check=False
-    )
+    run = mlquad("fit", "glmm", path, *flags)
     assert run.returncode == 0, run.stderr
     fit, expected = mq.load_fit(tmp_path / "fit.json"), mq.GLMM(formula, DATA).fit()
     assert list(fit.params.index) == list(expected.params.index)
