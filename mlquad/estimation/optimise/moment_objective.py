@@ -185,10 +185,13 @@ class MomentObjective(Objective):
         curved = inverse_on(-local.hessian, optimum.interior, self.precision)[0]
         return -deviations @ self.criterion.constraints.basis @ curved
 
-    def earlier_steps_error(self) -> float:
+    def hidden_distance(self, optimum: Optimum) -> float:
         # Through the weight matrix, the first estimate moves the second by a share of order n^-1/2 (Windmeijer 2005).
         share = np.sqrt(len(self._matrix) / np.count_nonzero(self._row_weights))
-        return min(float(share), 1.0) * self._steps.first_distance
+        # Moments are quadratic in a deviation near zero, so a step of its own size is far from linear.
+        relative = np.abs(optimum.step) / np.maximum(np.abs(optimum.local.theta), 1e-300)
+        bend = relative[self.criterion.constraints.in_factor].max(initial=0)
+        return float(min(share, 1) * self._steps.first_distance + min(bend, 1) * min(optimum.distance, 1))
 
     def _vanished(self, optimum: Optimum, information: Array, curvature: Array, curved: Array) -> Array:
         """The standard deviations of zero, where the Jacobian's column is only the rule's error and points anywhere.

@@ -136,8 +136,8 @@ class Objective(ABC):
         """(units, groups, P): how each group of nodes moves the estimate, other than through the scores."""
         return None
 
-    def earlier_steps_error(self) -> float:
-        """In standard errors: what an unfinished optimisation before the last one may have left."""
+    def hidden_distance(self, optimum: Optimum) -> float:
+        """In standard errors: how far the optimum may be, beyond what its last Newton step shows."""
         return 0.0
 
     def sharpened(self, local: Local) -> Local | None:

@@ -111,8 +111,8 @@ class Workbench:
     def unfinished(self, optimum: Optimum, found: Estimate) -> Array:
         """The error from the last step: all of it if it was not taken, and otherwise what the Hessian may miss."""
         step = np.abs(self.constraints.jacobian(found.free) @ optimum.step)
-        earlier = self.objective.earlier_steps_error() * np.nan_to_num(found.yardstick)
-        return earlier + (step if optimum.failure else 0.1 * step)
+        hidden = self.objective.hidden_distance(optimum) * np.nan_to_num(found.yardstick)
+        return hidden + (step if optimum.failure else 0.1 * step)
 
     def strayed(self, optimum: Optimum, found: Estimate) -> Array:
         """The error from noise in the moments' Jacobian, which is all there is of it at a standard deviation of zero.
