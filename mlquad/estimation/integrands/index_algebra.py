@@ -15,13 +15,13 @@ from mlquad.support.checks import Array
 class NonZeros(NamedTuple):
     """Those of an array that are not zero."""
 
-    places: Array  # (count, axes)
+    places: Array  # (count, axes), unsigned so that the kernel need not check for negative ones
     values: Array
 
     @classmethod
     def of(cls, array: Array) -> "NonZeros":
         places = np.nonzero(array)
-        return cls(np.stack(places, axis=1), array[places])
+        return cls(np.stack(places, axis=1).astype(np.uint32), array[places])
 
 
 class UnitMeans(NamedTuple):
@@ -62,12 +62,12 @@ def _add_sandwich(matrix: Array, factor: float, bread: NonZeros, half: Array, re
         for k in range(size):
             half[row, k] = 0.0
     for e in range(len(bread.values)):
-        row, column = np.uint64(bread.places[e, 0]), np.uint64(bread.places[e, 1])
+        row, column = bread.places[e, 0], bread.places[e, 1]
         value = factor * bread.values[e]
         for k in range(size if column < size else 0):
             half[row, k] += value * matrix[column, k]
     for e in range(len(bread.values)):
-        row, column = np.uint64(bread.places[e, 0]), np.uint64(bread.places[e, 1])
+        row, column = bread.places[e, 0], bread.places[e, 1]
         value = bread.values[e]
         for k in range(len(half) if column < size else 0):
             result[row, k] += value * half[k, column]
