@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from mlquad.estimation.nodes.totals import Totals
 from mlquad.estimation.optimise.covariance import stable_inverse
-from mlquad.estimation.optimise.trust_region import Optimum
+from mlquad.estimation.optimise.trust_region import Local, Optimum
 from mlquad.support import checks
 from mlquad.support.checks import Array
 
@@ -27,6 +28,11 @@ class Weighting:
         checks.one_of("weighting", self.kind, WEIGHTINGS)
 
 
+class _Finished(NamedTuple):
+    first: Local
+    second: Array
+
+
 class WeightingSteps:
     """It remembers each step's estimate, from which that step starts again on finer nodes."""
 
@@ -34,10 +40,9 @@ class WeightingSteps:
         self._weighting = weighting
         self._spread_of = spread_of
         self._first_estimate: Array | None = None
-        self._second_estimate: Array | None = None
-        self.first_distance = (
-            0.0  # from the first step's minimum, in standard errors, where that still matters
-        )
+        self._finished: _Finished | None = None
+        # From the first step's minimum, in standard errors, where that still matters.
+        self.first_distance = 0.0
 
     def run(
         self,
@@ -56,11 +61,11 @@ class WeightingSteps:
         self._first_estimate = first.local.theta
         if self._weighting.kind == "two-step":
             self.first_distance = min(first.distance, 1.0)
-            start = first.local.theta if self._second_estimate is None else self._second_estimate
-            latest = minimise(self._optimal_matrix(first.local.totals), start)
+            matrix = self._optimal_matrix(first.local.totals)
+            latest = minimise(matrix, self._second_start(first.local, matrix))
             # From a rough first step, the second could settle in a local minimum that the true one does not lead to.
-            has_arrived = is_tight and first.failure is None and latest.failure is None
-            self._second_estimate = latest.local.theta if has_arrived else self._second_estimate
+            if is_tight and first.failure is None and latest.failure is None:
+                self._finished = _Finished(first.local, latest.local.theta)
             return latest._replace(failure=latest.failure or first.failure)
         for _ in range(_MOST_STEPS):
             before = latest.local
@@ -68,6 +73,17 @@ class WeightingSteps:
             if np.array_equal(before.theta, latest.local.theta):
                 return latest._replace(failure=latest.failure or first.failure)
         return latest._replace(failure="the iterated weight matrix does not settle")
+
+    def _second_start(self, first: Local, matrix: Array) -> Array:
+        """Where the second step last ended, unless the first has since moved by more than sampling noise."""
+        if self._finished is None:
+            return first.theta
+        before = self._finished.first
+        moves = (
+            first.totals.score - before.totals.score,
+            first.totals.curvature @ (first.theta - before.theta),
+        )
+        return self._finished.second if all(move @ matrix @ move < 1 for move in moves) else first.theta
 
     def _first_matrix(self, totals: Totals, parameters: int) -> Array:
         count = len(totals.score)

@@ -112,8 +112,8 @@ class ByUnit:
 
     def _is_accepted(self, stage: _Stage, earlier: _Stage | None) -> bool:
         self._bench.require_finite_maximum(stage.found)
-        if stage.number == 1 and self._bench.integrand.has_moment_hessians:
-            # GMM's steps are many, and its error depends much on where it is judged. Few nodes make both cheap.
+        if self._bench.integrand.has_moment_hessians:
+            # GMM's errors depend much on where they are judged, and a wrong judgement costs a stage.
             self._polish(stage, iterations=30)
         if stage.is_provisional or not stage.assessed.is_precise(self._tol):
             return False
