@@ -17,7 +17,7 @@ def is_plain(lines: bytes, delimiter: str, width: int) -> bool:
 @kernel
 def _is_plain(text: Array, delimiter: int, width: int) -> bool:
     """`text` has a newline before its lines, and two spare bytes after. Neither loop branches."""
-    faults = 0
+    faults = False
     for k in range(len(text) - 3):
         before, one, two, three = text[k], text[k + 1], text[k + 2], text[k + 3]
         is_known = ((one >= _ZERO) & (one <= _NINE)) | (one == _POINT) | (one == _MINUS) | (one == _PLUS)

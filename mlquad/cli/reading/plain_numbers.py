@@ -5,7 +5,6 @@ It names no fault. Whatever is in doubt is left to the careful reader, which giv
 
 import csv
 import io
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +31,12 @@ class _PlainText(NamedTuple):
     raw: bytes
     delimiter: str
     width: int
-    wanted: set[int]
+    columns: list[tuple[int, Array]]  # each one's position in a line, and the array to fill
+
+
+class _Run(NamedTuple):
+    text: slice
+    rows: slice
 
 
 def read_plain_numbers(raw: bytes, request: TableRequest) -> pd.DataFrame | None:
@@ -56,47 +60,59 @@ def read_plain_numbers(raw: bytes, request: TableRequest) -> pd.DataFrame | None
         or "\0" in title
     ):
         return None
-    plain = _PlainText(raw, delimiter, len(header), set(positions.values()))
-    spans = _spans(raw, len(line))
-    with Workers(plain) as workers:
-        parts = list(itertools.takewhile(bool, workers.map(_parsed, spans)))
-    if not parts or len(parts) < len(spans):
+    runs = _runs(raw, len(line))
+    if not runs:
         return None
-    columns = {}
-    for name, position in positions.items():
-        pieces = [part[position] for part in parts]
-        is_label = request.columns[name] != cells.VALUE
-        if any(piece.dtype.kind not in ("i" if is_label else "if") for piece in pieces):
+    rows = runs[-1].rows.stop
+    columns = {
+        name: np.empty(rows, float if request.columns[name] == cells.VALUE else np.int64)
+        for name in positions
+    }
+    targets = [(positions[name], values) for name, values in columns.items()]
+    with Workers(_PlainText(raw, delimiter, len(header), targets)) as workers:
+        if not all(workers.map(_fill, runs)):
             return None
-        columns[name] = values = np.concatenate(pieces, dtype=np.int64 if is_label else float)
+    for values in columns.values():
         largest = max(float(values.max()), -float(values.min()))
-        if not _SMALL_COLUMN < largest < (2**53 if is_label else np.inf):
+        if not _SMALL_COLUMN < largest < (np.inf if values.dtype == float else 2**53):
             return None
     request.notices.extend(notices)
-    return pd.DataFrame(columns, index=pd.Index(np.arange(2, len(values) + 2), name="line"), copy=False)
+    return pd.DataFrame(columns, index=pd.RangeIndex(2, rows + 2, name="line"), copy=False)
 
 
-def _spans(raw: bytes, start: int) -> list[slice]:
+def _runs(raw: bytes, start: int) -> list[_Run]:
     """Runs of whole lines, one for each task."""
-    edges = [start]
-    while edges[-1] < len(raw):
-        edges.append(raw.find(b"\n", edges[-1] + _TASK_BYTES) + 1 or len(raw))
-    return [slice(*pair) for pair in itertools.pairwise(edges)]
+    codes = np.frombuffer(raw, np.uint8)
+    runs = []
+    row = 0
+    while start < len(raw):
+        stop = raw.find(b"\n", start + _TASK_BYTES) + 1 or len(raw)
+        # The last byte ends a line, whether or not it is a newline.
+        lines = int(np.count_nonzero(codes[start : stop - 1] == ord("\n"))) + 1
+        runs.append(_Run(slice(start, stop), slice(row, row + lines)))
+        start = stop
+        row += lines
+    return runs
 
 
-def _parsed(plain: _PlainText, span: slice) -> dict[int, Array]:
-    """The wanted columns of these lines, or nothing if they are not plain."""
-    lines = plain.raw[span]
+def _fill(plain: _PlainText, run: _Run) -> bool:
+    """Parses these lines into their rows of the columns, and says whether they were plain."""
+    lines = plain.raw[run.text]
     if not is_plain(lines, plain.delimiter, plain.width):
-        return {}
+        return False
     parser = {"float_precision": "round_trip"} if _HAS_TWO_PARSERS and _MANY_ZEROS in lines else {}
     table = pd.read_csv(
         io.BytesIO(lines),
         sep=plain.delimiter,
         header=None,
-        usecols=plain.wanted,
+        usecols={position for position, _ in plain.columns},
         na_filter=False,
         low_memory=False,
         **parser,
     )
-    return {position: table[position].to_numpy() for position in plain.wanted}
+    for position, values in plain.columns:
+        piece = table[position].to_numpy()
+        if piece.dtype.kind not in ("i", values.dtype.kind) or len(piece) != len(values[run.rows]):
+            return False
+        values[run.rows] = piece
+    return True
