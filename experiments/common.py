@@ -86,7 +86,8 @@ class Run:
             table.to_csv(self.folder / f"{self.name}{part}.csv", index=False, float_format="%.6g")
         if figure is not None:
             figure.savefig(self.folder / f"{self.name}{part}.png", dpi=110)
-            figure.savefig(self.folder / f"{self.name}{part}.pdf")
+            if not self.quick:
+                figure.savefig(self.folder / f"{self.name}{part}.pdf")
             pyplot.close(figure)
 
 

@@ -64,7 +64,7 @@ def cases(quick):
 def main(run):
     def measure(case):
         name, outer, inner, mode, work = case
-        statistics = trial(PROBLEMS[name], outer, inner, 5 if run.quick else 200, **work)
+        statistics = trial(PROBLEMS[name], outer, inner, 2 if run.quick else 200, **work)
         return [{"problem": name, "outer": outer, "inner": inner, "mode": mode} | statistics]
 
     table = run.table(measure, cases(run.quick))

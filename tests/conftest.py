@@ -15,6 +15,9 @@ from threadpoolctl import threadpool_limits
 # Idle BLAS threads spin, and take the core that the other test process needs.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 threadpool_limits(1, user_api="blas")
+# Under xdist each core already has a process. Tests of threads ask for `two_threads`.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ["MLQUAD_NUM_THREADS"] = "1"
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
@@ -121,6 +124,11 @@ def read():
 @pytest.fixture(scope="session")
 def references():
     return json.loads((Path(__file__).parent / "data" / "references.json").read_text())
+
+
+@pytest.fixture
+def two_threads(monkeypatch):
+    monkeypatch.setenv("MLQUAD_NUM_THREADS", "2")
 
 
 @pytest.fixture(autouse=True)

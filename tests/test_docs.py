@@ -30,7 +30,7 @@ def test_docstring_examples(name, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
 )
-def test_page_examples(page, tmp_path, monkeypatch):
+def test_page_examples(page, tmp_path, monkeypatch, two_threads):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
     for example in outputs.EXAMPLE.finditer(page.read_text()):

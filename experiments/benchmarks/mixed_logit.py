@@ -9,7 +9,7 @@ import pandas as pd
 import xlogit
 
 import mlquad as mq
-from experiments.benchmarks.timing import DATA, in_new_process, in_turns, timed
+from experiments.benchmarks.timing import DATA, gain_of_two_threads, in_new_process, in_turns, timed
 
 ATTRIBUTES = ["pf", "cl", "loc", "wk", "tod", "seas"]
 SCRIPT = f"""
@@ -79,3 +79,4 @@ def main():
         code = SCRIPT + f"warm_up = fit\ndef run(seed): fit(tol={tol}, seed=seed)"
         one, two = np.median(in_turns(code, [{"MLQUAD_NUM_THREADS": count} for count in "12"], 21), axis=1)
         print(f"tol={tol}: one thread {one:.3f} s, two {two:.3f} s, x{one / two:.2f}")
+    print(f"this machine, on matrix products that share nothing: x{gain_of_two_threads():.2f}")

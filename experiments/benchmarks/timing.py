@@ -5,8 +5,12 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
 
 ROOT = Path(__file__).parents[2]
 DATA = Path(os.environ.get("MLQUAD_DATA", ROOT.parent / "shared" / "data"))
@@ -21,6 +25,20 @@ def timed(call, repeats=5):
         result = call()
         times.append(time.perf_counter() - start)
     return sorted(times)[repeats // 2], result
+
+
+def gain_of_two_threads():
+    """The most that a second thread can give here: on work that stays in the cache and needs no lock."""
+
+    def multiply(matrix):
+        for _ in range(500):
+            matrix @ matrix
+
+    matrices = np.ones((2, 160, 160))
+    with threadpool_limits(1), ThreadPoolExecutor(2) as pool:
+        calls = (lambda: list(map(multiply, matrices)), lambda: list(pool.map(multiply, matrices)))
+        one, two = np.median([[timed(call, 1)[0] for call in calls] for _ in range(21)], axis=0)
+    return one / two
 
 
 def in_new_process(code, **environment):

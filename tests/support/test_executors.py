@@ -14,6 +14,8 @@ from numpy.testing import assert_allclose
 import mlquad as mq
 from mlquad.support import remote, workers
 
+pytestmark = pytest.mark.usefixtures("two_threads")
+
 LINE = mq.Normal(1)
 CHOICES = mq.simulate_choices({"x": 1.0, "w": -1.0, "sd.x": 1.0, "sd.w": 0.5}, 600, seed=0)
 IDS = {"case": "case", "alternative": "alt", "panel": "id"}

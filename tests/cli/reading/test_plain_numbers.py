@@ -37,6 +37,7 @@ NUMBERS = st.one_of(st.integers(0, 30).map(str), st.floats(-1e9, 1e9).map(repr))
 @pytest.fixture(autouse=True, scope="module", params=[1, 2**21], ids=["a task a line", "one task"])
 def any_size(request):
     with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("MLQUAD_NUM_THREADS", "2")
         patch.setattr(plain_numbers, "SMALLEST", 0)
         patch.setattr(plain_numbers, "_TASK_BYTES", request.param)
         yield

@@ -260,7 +260,7 @@ def test_budget_gives_the_best_fit_so_far(tidy):
     assert_agree(fit, model(tidy).fit(tol=0.01))
 
 
-def test_threads_do_not_change_the_fit(tidy, monkeypatch):
+def test_threads_do_not_change_the_fit(tidy, monkeypatch, two_threads):
     expected = model(tidy).fit(tol=0.02)
     monkeypatch.setenv("MLQUAD_NUM_THREADS", "1")
     monkeypatch.setattr("mlquad.estimation.nodes.batching._TASK_UNITS", 7)
