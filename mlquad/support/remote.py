@@ -13,7 +13,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import cloudpickle
+import numpy as np
+
+from mlquad.support.checks import Array
+from mlquad.support.packing import pack
 
 # What this process holds as a worker, by token. A plain executor cannot be told to forget, so the oldest go.
 _HELD: dict[str, Any] = {}
@@ -51,8 +54,8 @@ class _Call:
     payload: bytes | None = None
 
 
-def _run(pickled: bytes) -> Any:
-    call: _Call = pickle.loads(pickled)
+def _run(packed: Array) -> Any:
+    call: _Call = pickle.loads(packed.data)
     if call.payload is not None:
         _install(call.token, call.payload)
     with _LOCK:
@@ -78,7 +81,7 @@ class Remote:
         if isinstance(executor, ThreadPoolExecutor):
             return
         try:
-            self._payload = cloudpickle.dumps(shared)
+            self._payload = pack(shared)
         except (TypeError, pickle.PicklingError) as error:
             raise TypeError(f"the integrand cannot be sent to other processes: {error}") from None
         if self._is_dask:
@@ -99,10 +102,9 @@ class Remote:
     def _submit(self, call: _Call) -> Any:
         if isinstance(self._executor, ThreadPoolExecutor):
             return self._executor.submit(call.function, self._shared, call.task)
-        # Dask looks inside dataclasses for futures, but not inside bytes.
-        return self._executor.submit(
-            _run, pickle.dumps(call, protocol=5), **({"pure": False} if self._is_dask else {})
-        )
+        # Dask looks inside dataclasses for futures, and copies bytes several times. It does neither to an array.
+        packed = np.frombuffer(pack(call), np.uint8)
+        return self._executor.submit(_run, packed, **({"pure": False} if self._is_dask else {}))
 
     def _result(self, call: _Call, future: Any) -> Any:
         result = future.result()
