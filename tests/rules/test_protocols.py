@@ -188,3 +188,11 @@ def test_a_users_rule_may_have_any_other_attribute(name, value):
     )
     assert fit.converged
     assert abs(fit.params.iloc[0] - y.mean()) <= fit.integration_error.iloc[0]
+
+
+@offering(protocols.CubePoints)
+def test_a_copy_is_the_same_among_many_as_alone(rule):
+    size = rule.size(2)
+    cube = rule.through(protocols.CubePoints).cube
+    many = cube(STREAM, size, range(600), range(size))
+    assert_array_equal(many[411:413], cube(STREAM, size, range(411, 413), range(size)))

@@ -112,7 +112,7 @@ class ChildNodes:
     ) -> Array:
         count, outer_dim, groups = outer.shape
         dim = self._measure.dim
-        cube = random.cube(run, chunk, self.outer_size)
+        cube = np.ascontiguousarray(random.cube(run, chunk, self.outer_size))
         if self.proposal is None:
             by_node = points.reshape(count, -1, groups, self.size)
             by_node[:, :outer_dim] = outer[..., None]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlquad.compiler.kernels import aligned
+from mlquad.compiler.kernels import aligned, kernel
 from mlquad.compiler.lane_math import WIDTH
 from mlquad.estimation.integrands.inner_level import InnerLevel, InnerNodes, RandomNodes
 from mlquad.estimation.integrands.interface import Batch, Nodes
@@ -31,6 +31,17 @@ class _Cases(NamedTuple):
     numbers: Array
     bounds: Array  # (cases, dim, outer nodes)
     factors: Factors
+
+
+@kernel
+def _add_runs(rows: Array, counts: Array, sums: Array) -> None:
+    """NumPy's `add.reduceat` is slow along the first axis, and holds the interpreter lock."""
+    first = 0
+    for run, count in enumerate(counts):
+        for row in range(first, first + count):
+            for column in range(rows.shape[1]):
+                sums[run, column] += rows[row, column]
+        first += count
 
 
 class MixedProbitLikelihood(TwoLevelLikelihood):
@@ -77,12 +88,14 @@ class MixedProbitLikelihood(TwoLevelLikelihood):
             assert isinstance(inner.nodes, RandomNodes)
             cube = inner.nodes.cube(slice(0, self.inner_level.counts(units).sum()), slice(0, size), size)
             inner.made["logs"] = aligned((len(cube), -(-size // WIDTH), inner.size, cube.shape[2] * WIDTH))
-            logs_in_lanes(np.ascontiguousarray(cube), inner.made["logs"])
+            logs_in_lanes(cube, inner.made["logs"])
         return inner.made["logs"]
 
     def _by_unit(self, units: Array, by_case: Array) -> Array:
-        counts = self.inner_level.counts(units)
-        return np.add.reduceat(by_case, np.cumsum(counts) - counts)
+        sums = np.zeros((len(units), *by_case.shape[1:]))
+        rows = np.ascontiguousarray(by_case).reshape(len(by_case), -1)
+        _add_runs(rows, self.inner_level.counts(units), sums.reshape(len(units), -1))
+        return sums
 
     def _cases(self, theta: Array, units: Array, points: Array) -> _Cases:
         orthants = self._orthants

@@ -14,6 +14,8 @@ from mlquad.support.checks import Array
 from mlquad.support.streams import BITS, Copies, Stream, shifted_to_unit
 
 _MAX_DIM = 21_201
+_FEW_POINTS = 8
+_MANY_COPIES = 256
 
 
 class Sobol(RandomPoints):
@@ -52,7 +54,11 @@ class Sobol(RandomPoints):
 
     def cube(self, stream: Stream, size: int, copies: Copies, span: range) -> Array:
         shifts = stream.picked_rows(copies, self.dim)
-        return shifted_to_unit(net_points(self._columns, span.start, span.stop), shifts[:, :, None]).mT
+        points = net_points(self._columns, span.start, span.stop)
+        # NumPy is slow along a short last axis, so many copies of a few points take its place in memory.
+        if len(span) <= _FEW_POINTS and len(shifts) >= _MANY_COPIES:
+            return shifted_to_unit(points[:, :, None], np.ascontiguousarray(shifts.T)[:, None]).T
+        return shifted_to_unit(points, shifts[:, :, None]).mT
 
 
 def net_points(columns: Array, start: int, stop: int) -> Array:
