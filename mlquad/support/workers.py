@@ -69,8 +69,8 @@ class Workers:
 
     def __enter__(self) -> Self:
         # glibc returns freed blocks to the system, and faults them in again at twice the cost of using them,
-        # until it has seen a larger block freed. This one is never touched, so it takes no memory.
-        np.empty(2**24, dtype=np.uint8)
+        # until it has seen a larger block freed, of under 32 MB. This one is never touched, so it takes no memory.
+        np.empty(2**25 - 2**16, dtype=np.uint8)
         _SERIAL_BLAS.acquire()
         return self
 

@@ -70,12 +70,9 @@ class Batch:
     wants_derivatives: bool
     wants_curvature: bool = True  # Otherwise a likelihood may give scores alone, along a drift that is known.
     wants_errors: bool = True  # Otherwise moments may leave out their deviations and bias.
-    # Asks for the Hessian of pull @ moments in place of their Jacobian, or with `wants_errors` for the deviations
-    # of its gradient.
-    pull: Array | None = None
-    hints: Array | None = (
-        None  # What a nearby pass has `learnt` under that name, to start its iterations from.
-    )
+    pull: Array | None = None  # Asks moments for their `bends` too.
+    noise_pull: Array | None = None  # Asks for `gradient_deviations` among their errors.
+    hints: Array | None = None  # What a nearby pass has `learnt` under that name, to start from.
     nodes_at: Callable[[Array], Nodes]  # centred nodes follow theta
     is_centred: bool
     drift: Array | None  # (n, dim, P): how they follow it, if known yet
@@ -109,7 +106,9 @@ class Contributions:
     values: Array | None = None  # (n,) log-likelihoods
     scores: Array | None = None  # (n, q)
     curvature: Array | None = None  # (q, P), summed with the coefficients
+    bends: Array | None = None  # (P, P), likewise: the Hessian of `Batch.pull` @ moments
     deviations: Array | None = None  # (n, groups, q): each group's score less the unit's
+    gradient_deviations: Array | None = None  # (n, groups, P): likewise, of `Batch.noise_pull` @ Jacobian
     bias: Array | None = None  # (n, q)
     value_variance: Array | None = None  # (n,)
     inner_noise: Array | None = None  # (n, 2): see `two_levels`
@@ -136,7 +135,7 @@ class UnitIntegrand(ABC):
     dim: int
     measure: Measure | None  # None if only the user's nodes define it
     can_centre = False  # True if the nodes are standard normal and the integrand is a likelihood
-    has_moment_hessians = False  # It answers a `Batch.pull`.
+    has_moment_hessians = False  # It answers `Batch.pull` and `Batch.noise_pull`.
     precision = 1e-12  # the relative accuracy of the curvature
     row_starts: Array | None = None  # where each unit's observations begin, if it has several
     inner_level: InnerLevel | None = None

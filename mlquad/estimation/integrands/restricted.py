@@ -113,8 +113,8 @@ class _RestrictedMoments(_Restricted):
         found = self._whole.evaluate(replace(batch, theta=theta, nodes_at=lambda _: nodes))
         if found.curvature is not None:
             found.curvature = self._constraints.pull_back(found.curvature)
-            if batch.pull is not None:
-                found.curvature = self._constraints.pull_back(found.curvature.T)
+        if found.bends is not None:
+            found.bends = self._constraints.pull_back(self._constraints.pull_back(found.bends).T)
         return found
 
     def moment_rows(self, observations: Array) -> Array:

@@ -38,6 +38,7 @@ class Design:
         True  # False if only the drift of the posteriors' shape is used, which is less to send
     )
     pull: Array | None = None  # see `Batch`
+    noise_pull: Array | None = None  # likewise
     hints: Array | None = None  # likewise
 
 

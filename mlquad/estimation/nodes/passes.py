@@ -73,6 +73,7 @@ def _run_batch(shared: WorkerData, task: _PassTask) -> Contributions:
             wants_curvature=task.design.wants_curvature,
             wants_errors=task.design.wants_errors,
             pull=task.design.pull,
+            noise_pull=task.design.noise_pull,
             hints=task.design.hints,
             nodes_at=_nodes_of(shared, task),
             is_centred=proposal is not None,

@@ -10,7 +10,7 @@ from mlquad.estimation.nodes.design import Tier
 from mlquad.support.arrays import as_slice, rows_of
 from mlquad.support.checks import Array
 
-_BY_UNIT = ("scores", "deviations", "bias", "value_variance", "inner_noise")
+_BY_UNIT = ("scores", "deviations", "gradient_deviations", "bias", "value_variance", "inner_noise")
 _SHAPE = ("mean", "covariance", "effective_size", "drift")
 
 
@@ -23,6 +23,7 @@ class Totals:
         self.unit_values = np.zeros(len(integrand.work))  # with coefficients, so that they sum to the value
         self.score: Any = 0.0
         self.curvature: Any = 0.0
+        self.bends: Any = 0.0
         self._arrays: dict[str, Array] = {}
 
     def __getitem__(self, name: str) -> Array:
@@ -52,6 +53,8 @@ class Totals:
             self.score = self.score + tier.coefficients @ found.scores
         if found.curvature is not None:
             self.curvature = self.curvature + found.curvature
+        if found.bends is not None:
+            self.bends = self.bends + found.bends
         by_unit = {name: getattr(found, name) for name in _BY_UNIT}
         if found.shape is not None:
             by_unit |= {name: getattr(found.shape, name) for name in _SHAPE}

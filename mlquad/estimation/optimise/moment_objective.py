@@ -26,6 +26,8 @@ from mlquad.support.checks import Array
 _FINAL_TOLERANCE = 0.3
 # At a regular optimum the Jacobian supplies most of a parameter's curvature. Below this share, it has vanished.
 _VANISHED_JACOBIAN = 0.2
+# A Hessian for forecast moments is kept if they miss by less than this share. Over a short step they miss by far less.
+_FORECAST_MISS = 0.02
 
 
 class MomentObjective(Objective):
@@ -58,15 +60,35 @@ class MomentObjective(Objective):
         moments = self._pass(theta, wants_derivatives=False).score
         return float(-moments @ self._matrix @ moments / 2 / self._divisor)
 
+    def _forecast_moments(self, theta: Array) -> Array | None:
+        """The Hessian needs the summed moments. With a forecast of them, one pass can give it and them together."""
+        last = self._last
+        if (
+            not self._is_curved
+            or last is None
+            or last.design != self.design
+            or np.array_equal(last.theta, theta)
+        ):
+            return None
+        return last.totals.score + last.totals.curvature @ (theta - last.theta)
+
+    def _is_close(self, forecast: Array, moments: Array) -> bool:
+        miss = moments - forecast
+        return bool(miss @ self._matrix @ miss <= _FORECAST_MISS**2 * (moments @ self._matrix @ moments))
+
     def local(self, theta: Array) -> Local:
-        totals = self._pass(theta)
-        jacobian = totals.curvature
         matrix = self._matrix / self._divisor
+        forecast = self._forecast_moments(theta)
+        totals = self._pass(theta, pull=None if forecast is None else matrix @ forecast)
+        jacobian = totals.curvature
         pull = matrix @ totals.score
-        if self._is_curved and not self._curvature.is_exact_at(theta):
+        if forecast is not None and self._is_close(forecast, totals.score):
+            self._curvature.set_exact(theta, totals.bends)
+        elif self._is_curved and not self._curvature.is_exact_at(theta):
             design = replace(self._hinted(theta), pull=pull, wants_errors=False)
-            bends = self.runner.run(design, theta, self._scale, wants_derivatives=True).curvature
-            self._curvature.set_exact(theta, bends)
+            self._curvature.set_exact(
+                theta, self.runner.run(design, theta, self._scale, wants_derivatives=True).bends
+            )
         curvature = self._curvature.added_to(jacobian.T @ matrix @ jacobian, theta, jacobian, pull)
         return Local(theta, float(-pull @ totals.score / 2), -jacobian.T @ pull, -curvature, totals)
 
@@ -174,16 +196,19 @@ class MomentObjective(Objective):
         # The full curvature keeps the influence finite at a standard deviation of zero.
         return Inference(covariance, -curved @ pull, flat, held, yardstick)
 
-    def further_moves(self, optimum: Optimum) -> Array | None:
+    def noise(self, optimum: Optimum) -> tuple[Totals, Array | None]:
         """The estimate solves G' W m = 0, so noise in G moves it too. Beside a small deviation that is most of it."""
+        if not self.runner.integrand.has_moment_hessians:
+            return super().noise(optimum)
         local = optimum.local
-        design = replace(self._hinted(local.theta), pull=self._matrix @ local.totals.score / self._divisor)
-        is_possible = self.runner.integrand.has_moment_hessians and self.runner.can_afford(design, passes=1)
-        if not is_possible or len(self._matrix) == len(local.theta):
-            return None
-        deviations = self.runner.run(design, local.theta, self._scale, wants_derivatives=True)["deviations"]
+        is_root = len(self._matrix) == len(local.theta)
+        pull = None if is_root else self._matrix @ local.totals.score / self._divisor
+        design = replace(self._hinted(local.theta), noise_pull=pull)
+        totals = self.runner.run(design, local.theta, self._scale, wants_derivatives=True)
+        if is_root:
+            return totals, None
         curved = inverse_on(-local.hessian, optimum.interior, self.precision)[0]
-        return -deviations @ self.criterion.constraints.basis @ curved
+        return totals, -totals["gradient_deviations"] @ self.criterion.constraints.basis @ curved
 
     def hidden_distance(self, optimum: Optimum) -> float:
         # Through the weight matrix, the first estimate moves the second by a share of order n^-1/2 (Windmeijer 2005).

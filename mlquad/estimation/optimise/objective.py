@@ -74,11 +74,15 @@ class Objective(ABC):
             return self.design
         return replace(self.design, hints=nearest.totals["hints"])
 
-    def _pass(self, theta: Array, *, wants_derivatives: bool = True) -> Totals:
+    def _pass(self, theta: Array, *, wants_derivatives: bool = True, pull: Array | None = None) -> Totals:
+        """`pull` is passed on only if theta is new."""
         last = self._last
         if last is not None and last.design == self.design and np.array_equal(last.theta, theta):
             return last.totals
-        totals = self.runner.run(self._hinted(theta), theta, self._scale, wants_derivatives=wants_derivatives)
+        design = replace(self._hinted(theta), pull=pull)
+        if self.runner.integrand.has_moment_hessians:  # `noise` makes a pass of its own.
+            design = replace(design, wants_errors=False)
+        totals = self.runner.run(design, theta, self._scale, wants_derivatives=wants_derivatives)
         if not wants_derivatives:
             self._trial = _LastPass(self.design, theta.copy(), totals)
             return totals
@@ -132,9 +136,9 @@ class Objective(ABC):
     def step_size(self, local: Local, step: Array) -> float:
         return float(np.sqrt(max(float(local.gradient @ step), 0) / self._unit))
 
-    def further_moves(self, optimum: Optimum) -> Array | None:
-        """(units, groups, P): how each group of nodes moves the estimate, other than through the scores."""
-        return None
+    def noise(self, optimum: Optimum) -> tuple[Totals, Array | None]:
+        """A pass with the scores' errors, and how else each group of nodes moves the estimate, (units, groups, P)."""
+        return optimum.local.totals, None
 
     def hidden_distance(self, optimum: Optimum) -> float:
         """In standard errors: how far the optimum may be, beyond what its last Newton step shows."""

@@ -22,9 +22,10 @@ class Assessment(NamedTuple):
     @classmethod
     def of(cls, bench: Workbench, optimum: Optimum) -> "Assessment":
         found, influence = bench.summarise(optimum)
-        if (further := bench.objective.further_moves(optimum)) is not None:
+        totals, further = bench.objective.noise(optimum)
+        if further is not None:
             further = further @ bench.constraints.jacobian(found.free).T
-        budget = ErrorBudget.of(optimum.local.totals, bench.weights, influence, further)
+        budget = ErrorBudget.of(totals, bench.weights, influence, further)
         found.error = budget.error + bench.unfinished(optimum, found) + bench.strayed(optimum, found)
         if "llf_error" in found.statistics:
             # The gain of the last step is only a forecast.

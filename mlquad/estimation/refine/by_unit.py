@@ -37,6 +37,7 @@ class _Stage:
     # Neither can be the last stage.
     is_provisional: bool
     assessed: Assessment
+    is_polished: bool = False
 
     @property
     def optimum(self) -> Optimum:
@@ -62,6 +63,7 @@ class ByUnit:
         self._bench = bench
         self._rule = rule = bench.rule
         self._tol = bench.options.tol
+        self._finish = max(self._tol / 10, bench.tight)
         self._gives_way = gives_way
         self.has_given_way = False
         self._last_level = rule.level_with(MOST_NODES)
@@ -105,16 +107,24 @@ class ByUnit:
     def _polish(self, stage: _Stage, iterations: int) -> None:
         """Iterates until the Newton step that is left can be taken on trust."""
         bench = self._bench
-        if not bench.can_trust_step(stage.optimum):
-            tolerance = max(self._tol / 10, bench.tight)
-            optimum = bench.objective.optimise(stage.optimum.local.theta, tolerance, iterations=iterations)
-            stage.assessed = Assessment.of(bench, optimum)
+        if stage.is_polished or bench.can_trust_step(stage.optimum):
+            return
+        optimum = bench.objective.optimise(stage.optimum.local.theta, self._finish, iterations=iterations)
+        stage.assessed = Assessment.of(bench, optimum)
+        stage.is_polished = optimum.failure is None
+
+    def _keep(self, stage: _Stage) -> None:
+        """For a fit that is stopped later, when no pass is left to measure its error."""
+        stage.found.method = self._bench.method(stage.levels.describe())
+        self._bench.last_assessed = stage.found
 
     def _is_accepted(self, stage: _Stage, earlier: _Stage | None) -> bool:
         self._bench.require_finite_maximum(stage.found)
         if self._bench.integrand.has_moment_hessians:
             # GMM's errors depend much on where they are judged, and a wrong judgement costs a stage.
+            self._keep(stage)
             self._polish(stage, iterations=30)
+            self._keep(stage)
         if stage.is_provisional or not stage.assessed.is_precise(self._tol):
             return False
         self._polish(stage, iterations=200)
@@ -203,6 +213,11 @@ class ByUnit:
             recentre(bench, theta)
             has_adapted = True
 
+        if bench.integrand.has_moment_hessians:  # It would be polished before it is judged.
+            optimum = bench.objective.optimise(stage.found.free, self._finish, iterations=60)
+            return _Stage(
+                stage.number + 1, levels, False, Assessment.of(bench, optimum), optimum.failure is None
+            )
         if bench.is_centred and stage.number <= _LAST_ADAPTIVE_STAGE:
             optimum = bench.objective.optimise(stage.found.free, 1.0, iterations=20, moved=adapt)
         else:

@@ -111,15 +111,10 @@ class DemandMoments(UnitIntegrand):
             return found
         shares = self.derivatives(market, choices.at(delta))
         if batch.pull is not None:
-            found.curvature = np.zeros((len(theta), len(theta)))
-            pulls = instruments @ batch.pull
-            if batch.wants_errors:
-                found.deviations, spent = self._gradient_deviations(batch, nodes, delta, shares, pulls)
-                found.evaluations += spent
-            else:
-                tastes = slice(linear.shape[-1], None)
-                found.curvature[tastes, tastes] = _delta_bends(shares, pulls * batch.coefficients[:, None])
-            return found
+            found.bends = np.zeros((len(theta), len(theta)))
+            tastes = slice(linear.shape[-1], None)
+            pulls = instruments @ batch.pull * batch.coefficients[:, None]
+            found.bends[tastes, tastes] = _delta_bends(shares, pulls)
         slopes = np.concatenate([-linear, _delta_slopes(shares)], axis=-1) * batch.coefficients[:, None, None]
         found.curvature = np.tensordot(instruments, slopes, ((0, 1), (0, 1)))
         if nodes.groups > 1 and batch.wants_errors:
@@ -127,20 +122,20 @@ class DemandMoments(UnitIntegrand):
             by_group, spent = self._utilities_by_group(grouped, units, delta, shares.in_delta, nodes.groups)
             found.set_errors_from([moments(each) for each in by_group])
             found.evaluations += spent
+            if batch.noise_pull is not None:
+                pulls = instruments @ batch.noise_pull
+                found.gradient_deviations = self._gradient_deviations(batch, nodes, by_group, pulls)
         return found
 
-    def _gradient_deviations(
-        self, batch: Batch, nodes: Nodes, delta: Array, shares: ShareDerivatives, pulls: Array
-    ) -> tuple[Array, int]:
-        """(markets, groups, P): each group's gradient of pulls times delta, less their mean."""
-        grouped = self.market(batch.theta, batch.units, nodes, nodes.groups)
-        by_group, spent = self._utilities_by_group(grouped, batch.units, delta, shares.in_delta, nodes.groups)
-        gradients = np.zeros((len(delta), nodes.groups, len(batch.theta)))
+    def _gradient_deviations(self, batch: Batch, nodes: Nodes, by_group: Array, pulls: Array) -> Array:
+        """(markets, groups, P): each group's gradient of pulls times its own delta, less their mean."""
+        gradients = np.zeros((len(batch.units), nodes.groups, len(batch.theta)))
+        grouped = matched(nodes, nodes.groups)
         for group, own_delta in enumerate(by_group):
-            own = self.market(batch.theta, batch.units, matched(nodes, nodes.groups).group(group))
+            own = self.market(batch.theta, batch.units, grouped.group(group))
             slopes = _delta_slopes(self.derivatives(own, Choices(own.consumers, own_delta)))
             gradients[:, group, self.products.linear.shape[1] :] = (pulls[:, None] @ slopes)[:, 0]
-        return gradients - gradients.mean(axis=1, keepdims=True), spent
+        return gradients - gradients.mean(axis=1, keepdims=True)
 
     def _utilities_by_group(
         self, market: MarketBatch, units: Array, delta: Array, in_delta: Array, groups: int
