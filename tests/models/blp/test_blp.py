@@ -1,3 +1,5 @@
+from unittest.mock import Mock
+
 import numpy as np
 import pandas as pd
 import pyblp
@@ -9,9 +11,10 @@ import mlquad as mq
 from mlquad.estimation.nodes.design import Design
 from mlquad.estimation.options import Options
 from mlquad.estimation.parameters.constraints import Constraints
+from mlquad.estimation.refine.by_unit import ByUnit
 from mlquad.estimation.refine.dispatch import workbench
 from mlquad.models.blp.estimand import DemandEstimand
-from mlquad.support.meter import Meter
+from mlquad.support.meter import BudgetError, Meter
 
 pyblp.options.verbose = False
 
@@ -162,6 +165,21 @@ def test_default_nodes_meet_the_tolerance(products):
         assert (abs(fit.params - exact.params) <= fit.integration_error).all()
 
 
+def test_a_fit_that_is_stopped_keeps_its_last_measured_error(products, monkeypatch):
+    model = mq.BLP("x + prices", "0 + x + prices", products)
+    exact = model.fit(mq.Product(mq.Normal(2)).exact_to(41))
+    advance = ByUnit._advance
+
+    def stopped(self, *arguments):
+        advance(self, *arguments)
+        raise BudgetError
+
+    monkeypatch.setattr(ByUnit, "_advance", stopped)
+    with pytest.warns(mq.AccuracyWarning, match="max_evaluations"):
+        fit = model.fit(tol=1e-3)
+    assert not fit.converged and (abs(fit.params - exact.params) <= 2 * fit.integration_error).all()
+
+
 def test_a_rule_is_crossed_with_demographics(products):
     people = pd.DataFrame({"market_ids": products["market_ids"].unique()}).merge(
         pd.DataFrame({"d": [-1, 0.5], "weights": [0.25, 0.75]}), how="cross"
@@ -310,7 +328,9 @@ def test_a_deviation_that_only_the_nodes_keep_from_zero_is_within_its_error(read
 
 
 @pytest.mark.parametrize("tied", [None, [["x", "prices"]]])
-def test_the_exact_hessian_is_that_of_the_objective(products, tied):
+@pytest.mark.parametrize(("step", "passes", "accuracy"), [(0, 0, 1e-6), (1e-3, 1, 1e-4), (0.4, 2, 1e-6)])
+def test_the_exact_hessian_is_that_of_the_objective(products, tied, step, passes, accuracy, monkeypatch):
+    """After a short step it comes with the moments, from their forecast. After a long one it takes its own pass."""
     agents = pd.DataFrame({"market_ids": products["market_ids"].unique().repeat(3), "weights": 1 / 3})
     agents["income"] = np.random.default_rng(0).normal(size=len(agents))
     model = mq.BLP(
@@ -327,12 +347,16 @@ def test_the_exact_hessian_is_that_of_the_objective(products, tied):
         objective, theta = bench.objective, bench.start + 0.1
         objective.design = Design(bench.source, [bench.everyone_at(3)])
         objective.optimise(theta, np.inf, iterations=0)
-        hessian = (objective.sharpened(objective.local(theta)) or objective.local(theta)).hessian
+        objective.sharpened(objective.local(theta))
+        monkeypatch.setattr(bench.runner, "run", Mock(wraps=bench.runner.run))
+        theta = theta + step
+        hessian = objective.local(theta).hessian
+        assert bench.runner.run.call_count == passes
         bends = [
             (objective.local(theta + move).gradient - objective.local(theta - move).gradient) / 2e-5
             for move in 1e-5 * np.eye(len(theta))
         ]
-    assert_allclose(hessian, bends, atol=1e-6 * abs(hessian).max())
+    assert_allclose(hessian, bends, atol=accuracy * abs(hessian).max())
 
 
 @pytest.mark.parametrize("seed", range(3))
