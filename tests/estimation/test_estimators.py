@@ -226,6 +226,28 @@ def textbook_gmm(data, steps, first_matrix=None):
     )
 
 
+@pytest.mark.parametrize(("weighting", "steps"), [("one-step", 1), ("two-step", 2), ("iterated", 30)])
+def test_a_bound_that_leaves_no_root_makes_the_weight_matrix_matter(weighting, steps):
+    """With the slope held at its bound, the moments are linear in exp(intercept), so each step is a regression."""
+    data = counts()
+    instruments = (100 * data[:, 1:]) ** [0, 1]
+    observed, unit = instruments * data[:, :1], instruments * np.exp(0.3 * data[:, 1:] + 0.125)
+    matrix = np.eye(2)
+    for _ in range(steps):
+        level = unit.sum(0) @ matrix @ observed.sum(0) / (unit.sum(0) @ matrix @ unit.sum(0))
+        matrix = np.linalg.inv(np.cov((observed - level * unit).T))
+
+    def two_moments(z, t, theta):
+        return (z[:, 0] - t)[:, None] * (100 * z[:, 1:]) ** [0, 1]
+
+    options = {"weighting": weighting, "bounds": [(-5, 5), (0, 0.3)]}
+    fit = mq.gmam(two_moments, intensity, data, GAUSS.exact_to(31), [0, 0], **options)
+    assert fit.converged and "not zero at the estimate" in str(fit.notes)
+    assert_allclose(fit.params, [np.log(level), 0.3], atol=1e-5)
+    free = mq.gmam(two_moments, intensity, data, GAUSS.exact_to(31), [0, 0], weighting=weighting)
+    assert free.converged and free.j_statistic < 1e-8 and "not zero" not in str(free.notes)
+
+
 @pytest.mark.parametrize("gradient", [None, intensity_gradient])
 @pytest.mark.parametrize(("weighting", "steps"), [("one-step", 1), ("two-step", 2), ("iterated", 20)])
 def test_gmam_equals_textbook_gmm(weighting, steps, gradient):

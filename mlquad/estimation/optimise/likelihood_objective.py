@@ -59,7 +59,8 @@ class LikelihoodObjective(Objective):
         can_vanish = self.criterion.constraints.in_factor | ~optimum.interior
         return can_vanish & (spreads < _VANISHED_SCORES * -np.diag(local.hessian))
 
-    def statistics_at(self, local: Local, theta: Array) -> tuple[dict[str, float], Array]:
+    def statistics_at(self, optimum: Optimum, theta: Array) -> tuple[dict[str, float], Array]:
+        local = optimum.local
         totals = local.totals
         step = theta - local.theta
         gain = float(local.gradient @ step) / 2

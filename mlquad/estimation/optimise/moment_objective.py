@@ -201,12 +201,9 @@ class MomentObjective(Objective):
         if not self.runner.integrand.has_moment_hessians:
             return super().noise(optimum)
         local = optimum.local
-        is_root = len(self._matrix) == len(local.theta)
-        pull = None if is_root else self._matrix @ local.totals.score / self._divisor
+        pull = self._matrix @ local.totals.score / self._divisor
         design = replace(self._hinted(local.theta), noise_pull=pull)
         totals = self.runner.run(design, local.theta, self._scale, wants_derivatives=True)
-        if is_root:
-            return totals, None
         curved = inverse_on(-local.hessian, optimum.interior, self.precision)[0]
         return totals, -totals["gradient_deviations"] @ self.criterion.constraints.basis @ curved
 
@@ -233,21 +230,24 @@ class MomentObjective(Objective):
         )
         return alone | (is_near_zero & (variances < _VANISHED_JACOBIAN * by_jacobian))
 
-    def statistics_at(self, local: Local, theta: Array) -> tuple[dict[str, float], Array]:
+    def statistics_at(self, optimum: Optimum, theta: Array) -> tuple[dict[str, float], Array]:
+        local = optimum.local
         moments = local.totals.score
         freedom = len(moments) - len(theta)
         objective = statistic = float(moments @ self._matrix @ moments)
-        if self._weighting.kind == "one-step" or freedom == 0:
-            statistic = self._efficient_statistic(local.totals)
+        if not self._steps.is_efficient:
+            # A vanished column of the Jacobian is noise. Without spare moments, a step past a bound would hide all.
+            may_move = ~self.inference(optimum).held & (optimum.interior | (freedom > 0))
+            statistic = self._efficient_statistic(local.totals, may_move)
             objective /= self._row_weights.sum()
         p_value = float(special.chdtrc(freedom, statistic)) if freedom else np.nan
         statistics = {"objective": objective, "j_statistic": statistic, "j_df": freedom, "j_pvalue": p_value}
         return statistics, local.totals.unit_values
 
-    def _efficient_statistic(self, totals: Totals) -> float:
+    def _efficient_statistic(self, totals: Totals, may_move: Array) -> float:
         """Under any weight matrix, the J statistic of one efficient Newton step from the estimate."""
         efficient = stable_inverse(self._spread(totals), MOMENT_PRECISION)[0]
         pull = totals.curvature.T @ efficient @ totals.score
         information = totals.curvature.T @ efficient @ totals.curvature
-        explained = pull @ stable_inverse(information, self.precision)[0] @ pull
+        explained = pull @ inverse_on(information, may_move, self.precision)[0] @ pull
         return max(float(totals.score @ efficient @ totals.score - explained), 0.0)

@@ -130,8 +130,8 @@ class Objective(ABC):
     def inference(self, optimum: Optimum) -> Inference: ...
 
     @abstractmethod
-    def statistics_at(self, local: Local, theta: Array) -> tuple[dict[str, float], Array]:
-        """The fit's statistics and each unit's value, a last Newton step away from `local`."""
+    def statistics_at(self, optimum: Optimum, theta: Array) -> tuple[dict[str, float], Array]:
+        """The fit's statistics and each unit's value, a last Newton step away from the optimum's point."""
 
     def step_size(self, local: Local, step: Array) -> float:
         return float(np.sqrt(max(float(local.gradient @ step), 0) / self._unit))

@@ -16,6 +16,8 @@ WEIGHTINGS = ("one-step", "two-step", "iterated")
 _MOST_STEPS = 100
 # Moments are exact to rounding, so only a dependence at that level makes their covariance singular.
 MOMENT_PRECISION = 1e-13
+# In their own standard errors. Moments this near zero are solved, whatever the weight matrix.
+_SOLVED = 1e-3
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,9 @@ class Weighting:
     kind: str
     first_matrix: Array | None = None  # None for the identity
     linear: Sequence[int] = ()  # the free coordinates in which the moments are linear
+    is_unit_free: bool = (
+        False  # With no root, it keeps the matrix that looked for one in place of the identity.
+    )
 
     def __post_init__(self) -> None:
         checks.one_of("weighting", self.kind, WEIGHTINGS)
@@ -43,6 +48,7 @@ class WeightingSteps:
         self._finished: _Finished | None = None
         # From the first step's minimum, in standard errors, where that still matters.
         self.first_distance = 0.0
+        self.is_efficient = False  # whether the matrix in use is the inverse of the moments' covariance
 
     def run(
         self,
@@ -54,10 +60,19 @@ class WeightingSteps:
     ) -> Optimum:
         """`minimise(matrix, start)` takes one step, to the very minimum if `is_tight`."""
         start = theta if self._first_estimate is None else self._first_estimate
-        first_matrix = self._first_matrix(pass_at(start), len(theta))
-        if self._weighting.kind == "one-step" or len(first_matrix) == len(theta):
-            return minimise(first_matrix, theta)
+        totals = pass_at(start)
+        first_matrix = self._first_matrix(totals, len(theta))
+        self.is_efficient = False
+        self.first_distance = 0.0
+        if len(first_matrix) == len(theta):
+            # The matrix does not matter to a root, but a boundary can keep the moments from having one.
+            search = minimise(self._matrix_for_a_root(totals), start)
+            if search.failure or self._weighting.is_unit_free or self._is_root(search):
+                return search
+            start = search.local.theta
         latest = first = minimise(first_matrix, start)
+        if self._weighting.kind == "one-step":
+            return first
         self._first_estimate = first.local.theta
         if self._weighting.kind == "two-step":
             self.first_distance = min(first.distance, 1.0)
@@ -94,10 +109,20 @@ class WeightingSteps:
             if given.shape != (count, count):
                 raise ValueError(f"weight_matrix must have shape ({count}, {count}), got {given.shape}")
             return given
-        if count == parameters:
-            # The matrix does not matter to the root, so take one that makes the search independent of units.
-            return np.diag(1 / np.maximum(np.diag(self._spread_of(totals)), 1e-150))
         return np.eye(count)
+
+    def _matrix_for_a_root(self, totals: Totals) -> Array:
+        """Unless one is given, it makes the search independent of units."""
+        if self._weighting.first_matrix is not None:
+            return self._weighting.first_matrix
+        return np.diag(1 / np.maximum(np.diag(self._spread_of(totals)), 1e-150))
+
+    def _is_root(self, optimum: Optimum) -> bool:
+        """Whether the step that is left would solve the moments, as far as its length lets one tell."""
+        totals = optimum.local.totals
+        left = totals.score + totals.curvature @ optimum.step
+        metric = stable_inverse(self._spread_of(totals), MOMENT_PRECISION)[0]
+        return bool(left @ metric @ left <= max(_SOLVED, optimum.distance) ** 2)
 
     def _optimal_matrix(self, totals: Totals) -> Array:
         matrix, redundant = stable_inverse(self._spread_of(totals), MOMENT_PRECISION)
@@ -106,4 +131,5 @@ class WeightingSteps:
                 f"the moments {np.flatnonzero(redundant).tolist()} are linearly dependent, so they have no optimal "
                 "weight matrix; drop one, use more units or clusters, or use weighting='one-step'"
             )
+        self.is_efficient = True
         return matrix

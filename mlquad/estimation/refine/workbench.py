@@ -139,7 +139,7 @@ class Workbench:
         free = local.theta
         if optimum.failure is None:
             free = np.clip(free + optimum.step, *self.runner.bounds)
-        statistics, unit_values = self.objective.statistics_at(local, free)
+        statistics, unit_values = self.objective.statistics_at(optimum, free)
         jacobian = self.constraints.jacobian(free)
         proposal = self.objective.design.proposal
         yardstick = inference.covariance if inference.yardstick is None else inference.yardstick
@@ -151,7 +151,7 @@ class Workbench:
             params=self.constraints.report(free),
             covariance=jacobian @ inference.covariance @ jacobian.T,
             yardstick=standard_errors(jacobian @ yardstick @ jacobian.T),
-            held=np.abs(jacobian) @ inference.held > 0,
+            held=_mostly_from(inference.held, jacobian, inference.covariance),
             flat=np.abs(jacobian) @ inference.flat > 0,
             at_bound=np.abs(jacobian) @ ~optimum.interior > 0,
             error=np.where(self.constraints.is_fixed, 0, np.nan),
@@ -162,3 +162,10 @@ class Workbench:
             proposal=None if proposal is None else proposal.held_at(free),
         )
         return found, jacobian @ inference.influence
+
+
+def _mostly_from(coordinates: Array, jacobian: Array, covariance: Array) -> Array:
+    """The reported parameters that owe most of their variance to these free coordinates."""
+    parts = jacobian**2 * np.diag(covariance)
+    is_moved = np.abs(jacobian) @ coordinates > 0
+    return is_moved & (parts[:, coordinates].sum(axis=1) >= parts[:, ~coordinates].sum(axis=1))

@@ -16,6 +16,8 @@ from mlquad.support.checks import Array
 # Below the first number of clusters a fit gets a note, and below the second a warning too.
 _ENOUGH_CLUSTERS = 30
 _TOO_FEW_CLUSTERS = 10
+# A J statistic above this, with no degrees of freedom, is more than the optimiser leaves.
+_UNSOLVED = 0.01
 
 
 def fit_record(
@@ -52,6 +54,11 @@ def fit_record(
         notes.append(
             f"The other standard errors hold with {', '.join(names[found.held])} fixed on the boundary, where the "
             "scores vanish. Those on it come from the objective's curvature."
+        )
+    if found.statistics.get("j_df") == 0 and found.statistics["j_statistic"] > _UNSOLVED and not problems:
+        notes.append(
+            "There are as many moments as parameters, but they are not zero at the estimate, which therefore depends "
+            "on the weight matrix."
         )
     notes += _cluster_notes(options.clusters, constraints.count)
     if problems:

@@ -160,5 +160,7 @@ class ProbitByMoments(ProbitEstimand):
             every_row, self.choices, self.integrand.labels, first.theta, constraints, meter, options.executor
         )
         return Launch(
-            replace(likelihood, integrand=moments, weighting=Weighting("one-step")), first.theta, starts=1
+            replace(likelihood, integrand=moments, weighting=Weighting("one-step", is_unit_free=True)),
+            first.theta,
+            starts=1,
         )
