@@ -27,7 +27,7 @@ _FINAL_TOLERANCE = 0.3
 # At a regular optimum the Jacobian supplies most of a parameter's curvature. Below this share, it has vanished.
 _VANISHED_JACOBIAN = 0.2
 # A Hessian for forecast moments is kept if they miss by less than this share. Over a short step they miss by far less.
-_FORECAST_MISS = 0.02
+_FORECAST_MISS = 0.01
 
 
 class MomentObjective(Objective):
@@ -190,9 +190,10 @@ class MomentObjective(Objective):
         bread, unbound_flat = inverse_on(information, ~held, self.precision)
         bread = within_bounds if unbound_flat.any() else bread
         sensitivity = bread @ pull
-        own = np.diag(np.divide(self._divisor, np.diag(curvature), out=np.zeros(len(held)), where=held))
+        level = self._noise_level(self._matrix, optimum.local.totals) or 1.0  # The divisor is the start's.
+        own = np.diag(np.divide(level, np.diag(curvature), out=np.zeros(len(held)), where=held))
         covariance = sensitivity @ self._spread(optimum.local.totals) @ sensitivity.T + own
-        yardstick = bread * self._divisor + own if self.has_too_few_clusters(len(held)) else None
+        yardstick = bread * level + own if self.has_too_few_clusters(len(held)) else None
         # The full curvature keeps the influence finite at a standard deviation of zero.
         return Inference(covariance, -curved @ pull, flat, held, yardstick)
 

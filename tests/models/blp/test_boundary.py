@@ -34,8 +34,8 @@ def linear_gmm(products, steps):
     return beta, rows.sum(axis=0) @ matrix @ rows.sum(axis=0)
 
 
-def random_air(products):
-    return mq.BLP(f"1 + {' + '.join(EXOGENOUS)} + prices", "0 + air", products, sigma=[0.5])
+def random_air(products, start=0.5):
+    return mq.BLP(f"1 + {' + '.join(EXOGENOUS)} + prices", "0 + air", products, sigma=[start])
 
 
 @pytest.mark.parametrize("instruments", [(2, 6), (0, 4)])
@@ -54,3 +54,10 @@ def test_the_one_step_j_statistic_does_not_follow_the_nodes_noise():
     fits = [random_air(products).fit(weighting="one-step", seed=seed) for seed in range(4)]
     assert all(fit.params["sd.air"] < 0.1 * fit.bse["sd.air"] for fit in fits)
     assert_allclose([fit.j_statistic for fit in fits], linear_gmm(products, 2)[1], rtol=1e-3)
+
+
+def test_standard_errors_on_the_boundary_do_not_depend_on_the_start():
+    rule = mq.Product(mq.Normal(1)).exact_to(31)
+    near, far = (random_air(cars((2, 6, 7)), start).fit(rule, weighting="one-step") for start in (0.1, 4))
+    assert near.converged and far.converged
+    assert_allclose(near.bse, far.bse, rtol=1e-4)
