@@ -71,7 +71,7 @@ def main():
     cases = {"electricity": (ELECTRICITY, 31)} if (DATA / "electricity.csv").exists() else {}
     cases |= {
         "8 alternatives": (PROBIT, 1),
-        "mixed probit": (MIXED_PROBIT, 5),
+        "mixed probit": (MIXED_PROBIT, 9),
         "BLP with demographics": (DEMOGRAPHICS, 5),
     }
     with first_release() as folder:

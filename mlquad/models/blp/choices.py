@@ -108,6 +108,10 @@ class Choices:
         weighted = factors * self._scaled_weights[:, None]
         over_nodes = weighted.reshape(markets, quantities * agents, nodes) @ by_node.mT
         over_nodes = over_nodes.reshape(markets, quantities, *by_agent.shape[2:]) * by_agent
-        over_agents = by_agent.mT @ weighted
-        over_agents *= by_node[:, None]
-        return np.concatenate([of_nodes[:, None] @ over_agents.mT, of_agents[:, None] @ over_nodes], axis=2)
+        if agents == 1:  # Nothing is summed over agents, so no array need hold every product at every node.
+            for_nodes = (weighted * of_nodes[:, None]) @ by_node[:, None].mT * by_agent
+        else:
+            over_agents = by_agent.mT @ weighted
+            over_agents *= by_node[:, None]
+            for_nodes = of_nodes[:, None] @ over_agents.mT
+        return np.concatenate([for_nodes, of_agents[:, None] @ over_nodes], axis=2)

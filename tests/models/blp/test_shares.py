@@ -58,6 +58,17 @@ def test_factorised_sums_equal_literal_ones(seed, agents, nodes):
     choices = Choices(people, delta)
     assert_allclose(choices.shares(), p.mean(axis=(2, 3)), rtol=1e-11)
     assert_allclose(choices.pairs(), np.einsum("mjan,mkan->mjk", p, p) / (agents * nodes), rtol=1e-11)
+    factors, of_nodes, of_agents = (
+        rng.random((3, *shape)) for shape in [(2, agents, nodes), (4, nodes), (2, agents)]
+    )
+    weighted = np.einsum("mqan,mjan->mqjan", factors, p[:, :-1]) / (agents * nodes)
+    literal = (
+        np.einsum("mqjan,mfn->mqfj", weighted, of_nodes),
+        np.einsum("mqjan,mfa->mqfj", weighted, of_agents),
+    )
+    assert_allclose(
+        choices.against_features(factors, of_nodes, of_agents), np.concatenate(literal, 2), rtol=1e-11
+    )
 
 
 def test_a_rough_inversion_is_right_to_second_order():
