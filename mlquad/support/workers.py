@@ -5,6 +5,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -23,6 +24,15 @@ def thread_count() -> int:
             return int(setting)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return min(cores, cpu_quota() or cores)
+
+
+@cache
+def _keep_freed_blocks() -> None:
+    """glibc returns freed blocks to the system, and faults them in again at twice the cost of using them.
+
+    It keeps those smaller than the largest that it has seen freed, up to 32 MB. This one is never touched.
+    """
+    np.empty(2**25 - 2**16, dtype=np.uint8)
 
 
 class _SerialBlas:
@@ -68,9 +78,7 @@ class Workers:
         self._remote = None if executor is None else Remote(executor, shared)
 
     def __enter__(self) -> Self:
-        # glibc returns freed blocks to the system, and faults them in again at twice the cost of using them,
-        # until it has seen a larger block freed, of under 32 MB. This one is never touched, so it takes no memory.
-        np.empty(2**25 - 2**16, dtype=np.uint8)
+        _keep_freed_blocks()
         _SERIAL_BLAS.acquire()
         return self
 

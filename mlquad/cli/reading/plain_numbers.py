@@ -34,7 +34,7 @@ class _PlainText(NamedTuple):
     columns: list[tuple[int, Array]]  # each one's position in a line, and the array to fill
 
 
-class _Run(NamedTuple):
+class _LineRun(NamedTuple):
     text: slice
     rows: slice
 
@@ -80,7 +80,7 @@ def read_plain_numbers(raw: bytes, request: TableRequest) -> pd.DataFrame | None
     return pd.DataFrame(columns, index=pd.RangeIndex(2, rows + 2, name="line"), copy=False)
 
 
-def _runs(raw: bytes, start: int) -> list[_Run]:
+def _runs(raw: bytes, start: int) -> list[_LineRun]:
     """Runs of whole lines, one for each task."""
     codes = np.frombuffer(raw, np.uint8)
     runs = []
@@ -89,13 +89,13 @@ def _runs(raw: bytes, start: int) -> list[_Run]:
         stop = raw.find(b"\n", start + _TASK_BYTES) + 1 or len(raw)
         # The last byte ends a line, whether or not it is a newline.
         lines = int(np.count_nonzero(codes[start : stop - 1] == ord("\n"))) + 1
-        runs.append(_Run(slice(start, stop), slice(row, row + lines)))
+        runs.append(_LineRun(slice(start, stop), slice(row, row + lines)))
         start = stop
         row += lines
     return runs
 
 
-def _fill(plain: _PlainText, run: _Run) -> bool:
+def _fill(plain: _PlainText, run: _LineRun) -> bool:
     """Parses these lines into their rows of the columns, and says whether they were plain."""
     lines = plain.raw[run.text]
     if not is_plain(lines, plain.delimiter, plain.width):
