@@ -30,6 +30,11 @@ _VANISHED_JACOBIAN = 0.2
 _FORECAST_MISS = 0.01
 
 
+def _noise_level(matrix: Array, spread: Array) -> float:
+    """The mean of m' W m, for each moment, that sampling alone would give."""
+    return float(np.trace(matrix @ spread) / len(matrix))
+
+
 class MomentObjective(Objective):
     def __init__(self, runner: Runner, start: Array, criterion: Criterion, options: Options) -> None:
         super().__init__(runner, start, criterion, options)
@@ -149,10 +154,6 @@ class MomentObjective(Objective):
         is_small = local.theta**2 * information < within**2
         return bool((is_small & (self.criterion.constraints.in_factor | at_bound)).any())
 
-    def _noise_level(self, matrix: Array, totals: Totals) -> float:
-        """The mean of m' W m, for each moment, that sampling alone would give."""
-        return float(np.trace(matrix @ self._spread(totals)) / len(matrix))
-
     def _with_linear_solved(self, matrix: Array, theta: Array) -> Array:
         """Parameters that enter linearly have an exact optimum, which puts the others on the right slope."""
         linear = list(self._weighting.linear)
@@ -164,13 +165,13 @@ class MomentObjective(Objective):
         step = stable_inverse(slopes.T @ matrix @ slopes, self.precision)[0] @ pull
         solved = theta.copy()
         # A gain below the noise is not worth the pass that the move costs.
-        if step @ pull > self._noise_level(matrix, totals):
+        if step @ pull > _noise_level(matrix, self._spread(totals)):
             solved[linear] -= step
         return solved
 
     def _use(self, matrix: Array, theta: Array) -> None:
         """Switches to another weight matrix, under which the learnt curvature no longer holds."""
-        level = self._noise_level(matrix, self._pass(theta))
+        level = _noise_level(matrix, self._spread(self._pass(theta)))
         self._matrix = matrix
         self._divisor = level if level > 0 else 1.0
         is_needed = self._curvature.dominates
@@ -190,9 +191,10 @@ class MomentObjective(Objective):
         bread, unbound_flat = inverse_on(information, ~held, self.precision)
         bread = within_bounds if unbound_flat.any() else bread
         sensitivity = bread @ pull
-        level = self._noise_level(self._matrix, optimum.local.totals) or 1.0  # The divisor is the start's.
+        spread = self._spread(optimum.local.totals)
+        level = _noise_level(self._matrix, spread) or 1.0  # The divisor is the start's.
         own = np.diag(np.divide(level, np.diag(curvature), out=np.zeros(len(held)), where=held))
-        covariance = sensitivity @ self._spread(optimum.local.totals) @ sensitivity.T + own
+        covariance = sensitivity @ spread @ sensitivity.T + own
         yardstick = bread * level + own if self.has_too_few_clusters(len(held)) else None
         # The full curvature keeps the influence finite at a standard deviation of zero.
         return Inference(covariance, -curved @ pull, flat, held, yardstick)

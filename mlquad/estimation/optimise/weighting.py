@@ -25,9 +25,8 @@ class Weighting:
     kind: str
     first_matrix: Array | None = None  # None for the identity
     linear: Sequence[int] = ()  # the free coordinates in which the moments are linear
-    is_unit_free: bool = (
-        False  # With no root, it keeps the matrix that looked for one in place of the identity.
-    )
+    # With no root, it keeps the matrix that looked for one in place of the identity.
+    is_unit_free: bool = False
 
     def __post_init__(self) -> None:
         checks.one_of("weighting", self.kind, WEIGHTINGS)
